@@ -8,13 +8,14 @@ use std::time::Duration;
 use elmbflash_images::Image;
 use elmbflash_protocol::NodeId;
 
-use crate::backup::{self, Memory};
 use crate::bus::Bus;
+use crate::handover;
 use crate::link::{Executor, Intent, Link};
-use crate::peer::Peer;
-use crate::update::{Run, Sessions};
+use crate::procedures::backup::{self, Memory};
+use crate::procedures::update::{Run, Sessions};
+use crate::procedures::{node_id, survey, verify};
+use crate::sdo_client::Peer;
 use crate::{Backup, Cause, Error, Event, Info, Options, Outcome, Started, Survey, Verified};
-use crate::{life, node_id, survey, verify};
 
 /// Runs commands on one bus.
 ///
@@ -97,7 +98,7 @@ impl<'a> Flasher<'a> {
 
     /// Starts the application, unless it runs.
     pub fn start(&mut self, node: NodeId) -> Result<Started, Error> {
-        self.on_node(node, Intent::Control, life::start_if_stopped)
+        self.on_node(node, Intent::Control, handover::start_if_stopped)
     }
 
     /// Gives a module the node-ID `new`, from its next reset.

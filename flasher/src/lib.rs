@@ -18,33 +18,37 @@
 //!     Ok(())
 //! }
 //! ```
+//!
+//! Each folder of the source uses only those below it:
+//!
+//! | Folder | Job |
+//! |---|---|
+//! | `procedures` | What each command does |
+//! | `handover` | Stopping and starting a module |
+//! | `memory` | Reading, writing and checking its flash and EEPROM |
+//! | `sdo_client` | Requests to one node, over a bus that loses frames |
+//! | `link` | One bus, shared by procedures that run side by side |
+//! | `bus` | The adapters |
+//! | `vocabulary` | The modules, events and errors that all of them report |
 #![warn(missing_docs)]
 
 pub mod bus;
 
-mod backup;
-mod emergency;
-mod error;
-mod event;
 mod flasher;
-mod life;
+mod handover;
 mod link;
-mod module;
-mod neighbour;
-mod node_id;
-mod peer;
-mod programmer;
-mod survey;
-mod update;
-mod verify;
+mod memory;
+mod procedures;
+mod sdo_client;
+mod vocabulary;
 
-pub use backup::Backup;
-pub use emergency::Emergency;
-pub use error::{Blame, Cause, Error};
-pub use event::{Event, Stage, Warning};
 pub use flasher::Flasher;
-pub use life::Started;
-pub use module::{Control, Info, Module, ModuleState, StoredCrc, Survey};
-pub use neighbour::{Neighbour, NeighbourKind};
-pub use update::{Action, Options, Outcome, Protocol, StreamId, Update};
-pub use verify::Verified;
+pub use handover::Started;
+pub use procedures::backup::Backup;
+pub use procedures::update::{Action, Options, Outcome, Protocol, StreamId, Update};
+pub use procedures::verify::Verified;
+pub use vocabulary::emergency::Emergency;
+pub use vocabulary::error::{Blame, Cause, Error};
+pub use vocabulary::event::{Event, Stage, Warning};
+pub use vocabulary::module::{Control, Info, Module, ModuleState, StoredCrc, Survey};
+pub use vocabulary::neighbour::{Neighbour, NeighbourKind};

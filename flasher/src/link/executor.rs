@@ -81,7 +81,7 @@ impl Executor<'_> {
             self.bus.send(&next.frame)?;
         }
         link.now.set(self.bus.now());
-        next.receipt.set(Some(passed.map(|cost| link.forecast(cost))));
+        next.receipt.set(Some(passed.map(|cost| link.due_time(cost))));
         Ok(())
     }
 }

@@ -1,8 +1,8 @@
 //! The bus as the procedures see it. They are async functions that share one [`Link`], and the
 //! [`Executor`] moves frames and time between it and the real [`Bus`](crate::bus::Bus).
 
-mod backlog;
 mod executor;
+mod forecast;
 mod gate;
 mod heard;
 
@@ -18,8 +18,8 @@ use elmbflash_protocol::{NMT_ID, NodeId};
 
 use crate::bus::{BusError, Frame};
 use crate::{Cause, Event, Neighbour, StreamId};
-use backlog::Backlog;
 pub(crate) use executor::{Executor, beside, join_all};
+use forecast::Forecast;
 use gate::Gate;
 pub(crate) use heard::{Heard, Moment};
 
@@ -56,7 +56,7 @@ pub(crate) struct Link {
     frames_were_lost: Cell<bool>,
     failure: RefCell<Option<BusError>>,
     gate: RefCell<Gate>,
-    backlog: RefCell<Backlog>,
+    forecast: RefCell<Forecast>,
     outbox: RefCell<VecDeque<Outgoing>>,
     nodes: RefCell<Vec<Heard>>,
     /// Where others have sent what a subscriber would take for data.
@@ -76,7 +76,7 @@ impl Link {
             frames_were_lost: Cell::new(false),
             failure: RefCell::new(None),
             gate: RefCell::new(Gate::new(bitrate)),
-            backlog: RefCell::default(),
+            forecast: RefCell::default(),
             outbox: RefCell::default(),
             nodes: RefCell::new(NodeId::all().map(|_| Heard::default()).collect()),
             foreign_streams: RefCell::default(),
@@ -207,16 +207,16 @@ impl Link {
 
     /// A later time than `due` if replies to earlier frames are still coming.
     pub fn revise(&self, due: Duration) -> Duration {
-        self.backlog.borrow().revise(due)
+        self.forecast.borrow().revise(due)
     }
 
     /// The next frame on `node`'s SDO reply identifier answers the one that is `due` then.
     pub fn await_reply(&self, node: NodeId, due: Duration) {
-        self.backlog.borrow_mut().await_reply(node, due);
+        self.forecast.borrow_mut().await_reply(node, due);
     }
 
-    fn forecast(&self, cost: Duration) -> Duration {
-        self.backlog.borrow_mut().add(cost, self.frames(LONGEST_BACKLOG), self.now())
+    fn due_time(&self, cost: Duration) -> Duration {
+        self.forecast.borrow_mut().add(cost, self.frames(LONGEST_BACKLOG), self.now())
     }
 
     fn hear(&self, frame: &Frame) {
@@ -229,7 +229,7 @@ impl Link {
         if let Some(node) = NodeId::new(id as u8 & 0x7F) {
             self.heard_mut(node).hear(node, frame, self.moment());
             if id == node.sdo_reply_id() {
-                self.backlog.borrow_mut().hear_reply(node, self.now());
+                self.forecast.borrow_mut().hear_reply(node, self.now());
             }
         }
     }

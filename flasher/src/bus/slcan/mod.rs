@@ -3,8 +3,8 @@
 mod backlog;
 pub mod codec;
 mod lead;
-mod link;
 mod outbox;
+mod port;
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -12,8 +12,8 @@ use std::time::{Duration, Instant};
 use super::{Bus, BusError, Frame};
 use backlog::Backlog;
 use codec::{Decoder, Line};
-use link::Link;
 use outbox::{Next, Outbox};
+use port::Port;
 
 /// USB adapters ignore it, and most others start at it.
 const DEFAULT_BAUD: u32 = 115_200;
@@ -30,7 +30,7 @@ const OPENING_ATTEMPTS: u32 = 3;
 const CLOSING_MARGIN: Duration = Duration::from_millis(50);
 
 pub(super) struct Slcan {
-    link: Box<dyn Link>,
+    port: Box<dyn Port>,
     name: String,
     bitrate: u32,
     opened: Instant,
@@ -42,19 +42,19 @@ pub(super) struct Slcan {
 impl Slcan {
     pub fn on_serial_port(path: &str, baud: Option<u32>, bitrate: u32) -> Result<Self, BusError> {
         let command = bitrate_command(bitrate)?;
-        let link = link::Serial::open(path, baud.unwrap_or(DEFAULT_BAUD))?;
-        Self::new(Box::new(link), path, bitrate, baud).open_channel(&command)
+        let port = port::Serial::open(path, baud.unwrap_or(DEFAULT_BAUD))?;
+        Self::new(Box::new(port), path, bitrate, baud).open_channel(&command)
     }
 
     pub fn over_tcp(address: &str, bitrate: u32) -> Result<Self, BusError> {
         let command = bitrate_command(bitrate)?;
-        let link = link::Tcp::connect(address)?;
-        Self::new(Box::new(link), address, bitrate, None).open_channel(&command)
+        let port = port::Tcp::connect(address)?;
+        Self::new(Box::new(port), address, bitrate, None).open_channel(&command)
     }
 
-    fn new(link: Box<dyn Link>, name: &str, bitrate: u32, baud: Option<u32>) -> Self {
+    fn new(port: Box<dyn Port>, name: &str, bitrate: u32, baud: Option<u32>) -> Self {
         Self {
-            link,
+            port,
             name: name.into(),
             bitrate,
             opened: Instant::now(),
@@ -152,11 +152,11 @@ impl Slcan {
     }
 
     fn read(&mut self, timeout: Duration) -> Result<Vec<u8>, BusError> {
-        self.link.read(timeout).map_err(|error| self.lost(&error))
+        self.port.read(timeout).map_err(|error| self.lost(&error))
     }
 
     fn write(&mut self, text: &str) -> Result<(), BusError> {
-        self.link.write(text.as_bytes()).map_err(|error| self.lost(&error))
+        self.port.write(text.as_bytes()).map_err(|error| self.lost(&error))
     }
 
     fn lost(&self, error: &std::io::Error) -> BusError {

@@ -5,9 +5,9 @@ use std::time::Duration;
 use elmbflash_protocol::{NodeId, object};
 
 use crate::Cause;
-use crate::life::{Purpose, identify};
+use crate::handover::{Purpose, identify};
 use crate::link::Intent;
-use crate::peer::{Patience, Peer};
+use crate::sdo_client::{Patience, Peer};
 
 const EEPROM_TIME: Duration = Duration::from_millis(50);
 

@@ -8,7 +8,7 @@ use elmbflash_protocol::object;
 use elmbflash_protocol::stream::{Report, WINDOW};
 
 use crate::Cause;
-use crate::peer::Peer;
+use crate::sdo_client::Peer;
 
 /// A module answers between pages, and the first page brings several flash operations with it.
 const PAGE_TIME: Duration = Duration::from_millis(50);

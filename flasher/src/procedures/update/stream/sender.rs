@@ -10,7 +10,7 @@ use elmbflash_protocol::stream::{PAYLOAD, Poll, Report, Subscription, WINDOW};
 use super::listener::{Listener, Round};
 use crate::bus::Frame;
 use crate::link::{Link, NO_DEADLINE};
-use crate::peer::Peer;
+use crate::sdo_client::Peer;
 use crate::{Cause, Stage};
 
 const HALF_WINDOW: usize = WINDOW as usize / 2;

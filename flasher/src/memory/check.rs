@@ -7,7 +7,7 @@ use elmbflash_protocol::sdo::AbortCode;
 use elmbflash_protocol::status::{Fault, Status};
 use elmbflash_protocol::{ByteAddress, Page, crc32, object};
 
-use crate::peer::{Answer, Patience, Peer};
+use crate::sdo_client::{Answer, Patience, Peer};
 use crate::{Cause, Stage, StoredCrc};
 
 /// Asked to check this much flash or more, ELMBio 4.3.3 hangs until its power is cycled.

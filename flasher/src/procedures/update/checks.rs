@@ -6,7 +6,7 @@ use elmbflash_protocol::status::Capabilities;
 use elmbflash_protocol::{Chip, stream};
 
 use super::{Options, Protocol};
-use crate::peer::Peer;
+use crate::sdo_client::Peer;
 use crate::{Cause, Control, Module, Warning};
 
 /// Compares the application's name with the one that the user wants, and the one that is signed.

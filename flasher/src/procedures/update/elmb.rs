@@ -3,9 +3,9 @@
 use elmbflash_images::SealedImage;
 use elmbflash_protocol::{ByteAddress, ERASED, PAGE_SIZE, Page, PageData};
 
-use crate::life::{self, Bootloader};
-use crate::peer::{Patience, Peer};
-use crate::programmer::Programmer;
+use crate::handover::Bootloader;
+use crate::memory::{self, Programmer};
+use crate::sdo_client::{Patience, Peer};
 use crate::{Cause, ModuleState, Stage, StoredCrc};
 
 /// How often a page is written to a foreign bootloader before it is taken to have failed.
@@ -18,7 +18,7 @@ pub(super) async fn update(
 ) -> Result<(), Cause> {
     let writer = Writer { peer, programmer: bootloader.programmer(peer).await?, image };
     match bootloader {
-        Bootloader::Ours(_) => life::explained(peer, writer.update_ours().await).await,
+        Bootloader::Ours(_) => memory::explained(peer, writer.update_ours().await).await,
         Bootloader::Foreign(..) => writer.update_foreign().await,
     }
 }
@@ -30,7 +30,7 @@ pub(super) async fn holds(
     image: &SealedImage,
 ) -> Result<bool, Cause> {
     let compared = match *bootloader {
-        Bootloader::Ours(_) => life::compare_digests(peer, image, Stage::Comparing).await,
+        Bootloader::Ours(_) => memory::compare_digests(peer, image, Stage::Comparing).await,
         Bootloader::Foreign(programmer, _) => {
             Writer { peer, programmer, image }.read_back(Stage::Comparing, |_| true).await
         }
@@ -59,16 +59,16 @@ impl Writer<'_> {
             self.programmer.write_page(page).await?;
         }
         self.programmer.end().await?;
-        life::await_sealed(self.peer, self.image).await?;
+        memory::await_sealed(self.peer, self.image).await?;
         if !self.image.is_plain() {
-            life::compare_digests(self.peer, self.image, Stage::Verifying).await?;
+            memory::compare_digests(self.peer, self.image, Stage::Verifying).await?;
         }
         Ok(())
     }
 
     /// A foreign bootloader may start anything that has a reset vector, so the first page goes last.
     async fn update_foreign(&self) -> Result<(), Cause> {
-        let stored = life::stored_crc(self.peer, Patience::Glance).await?;
+        let stored = memory::stored_crc(self.peer, Patience::Glance).await?;
         let may_check = self.image.is_plain() && stored.is_some_and(|is| is != StoredCrc::Unknown);
         let is_first = |address: ByteAddress| address.page() == Page(0);
 
@@ -117,9 +117,9 @@ impl Writer<'_> {
 
     async fn passes_check(&self) -> Result<bool, Cause> {
         self.peer.stage(Stage::Verifying);
-        let stored = life::stored_crc(self.peer, Patience::Glance).await?;
+        let stored = memory::stored_crc(self.peer, Patience::Glance).await?;
         Ok(stored == Some(StoredCrc::Value(self.image.crc()))
-            && life::check_flash(self.peer, self.image).await? == Some(true))
+            && memory::check_flash(self.peer, self.image).await? == Some(true))
     }
 
     /// Compares the `chosen` bytes of the image and its trailer with the flash.

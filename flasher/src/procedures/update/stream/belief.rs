@@ -3,9 +3,9 @@
 use elmbflash_images::{KnownFlash, SealedImage};
 use elmbflash_protocol::{PAGE_SIZE, Page, crc32};
 
-use crate::life::page_digest;
 use crate::link::join_all;
-use crate::peer::Peer;
+use crate::memory::page_digest;
+use crate::sdo_client::Peer;
 use crate::{Cause, Stage, StoredCrc, Warning};
 
 /// Asking a module about a page takes a tenth of the frames that sending the page takes, and only

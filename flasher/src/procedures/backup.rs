@@ -2,9 +2,9 @@
 
 use elmbflash_protocol::{ByteAddress, Chip, ERASED, PAGE_SIZE, Page, Trailer, crc16, crc32};
 
-use crate::life::{Bootloader, Purpose, enter, identify, page_digest, resume};
-use crate::peer::Peer;
-use crate::programmer::Programmer;
+use crate::handover::{Bootloader, Purpose, enter, identify, resume};
+use crate::memory::{Programmer, page_digest};
+use crate::sdo_client::Peer;
 use crate::{Cause, Control, ModuleState, Stage, Warning};
 
 /// A byte of code, and the CRC.

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use elmbflash_images::{Image, KnownFlash, SealedImage, Stream};
 
-use crate::update::checks::seal_for_any;
+use crate::procedures::update::checks::seal_for_any;
 
 #[derive(Default)]
 pub(crate) struct Packer {

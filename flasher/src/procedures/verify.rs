@@ -3,8 +3,9 @@
 use elmbflash_images::{Image, SealedImage};
 use elmbflash_protocol::Chip;
 
-use crate::life::{Purpose, check_flash, identify};
-use crate::peer::Peer;
+use crate::handover::{Purpose, identify};
+use crate::memory::check_flash;
+use crate::sdo_client::Peer;
 use crate::{Cause, Stage, StoredCrc};
 
 /// A module holds the image that it was compared with.

@@ -14,8 +14,8 @@ use std::rc::Rc;
 use elmbflash_images::SealedImage;
 
 use super::Action;
-use crate::life;
-use crate::peer::Peer;
+use crate::memory;
+use crate::sdo_client::Peer;
 use crate::{Cause, ModuleState, StoredCrc};
 use belief::Belief;
 pub(super) use broadcaster::Broadcaster;
@@ -42,7 +42,7 @@ pub(super) async fn update(
     };
     loop {
         let verified = match broadcaster.deliver(peer, &image, cargo).await {
-            Ok(status) => life::check_sealed(peer, &image, status).await,
+            Ok(status) => memory::check_sealed(peer, &image, status).await,
             Err(cause) => Err(cause),
         };
         cargo = match (verified, cargo) {

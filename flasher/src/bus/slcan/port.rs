@@ -13,7 +13,7 @@ const WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const READ_SIZE: usize = 1024;
 
-pub(super) trait Link: Send {
+pub(super) trait Port: Send {
     fn write(&mut self, bytes: &[u8]) -> io::Result<()>;
 
     /// Returns as soon as there are any bytes, and with none after about `timeout`.
@@ -82,7 +82,7 @@ fn open_for_us_alone(builder: SerialPortBuilder) -> serialport::Result<Box<dyn S
     builder.open()
 }
 
-impl Link for Serial {
+impl Port for Serial {
     fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.0.set_timeout(WRITE_TIMEOUT)?;
         self.0.write_all(bytes)
@@ -152,7 +152,7 @@ fn connect_to_any(address: &str) -> io::Result<TcpStream> {
     outcome
 }
 
-impl Link for Tcp {
+impl Port for Tcp {
     fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.stream.write_all(bytes)
     }

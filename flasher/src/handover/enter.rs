@@ -8,8 +8,8 @@ use elmbflash_protocol::stream::Subscription;
 use elmbflash_protocol::{Chip, NMT_ID};
 
 use super::identify::{capabilities, foreign_control, name};
-use crate::peer::{Answer, Patience, Peer, Request, abort_in};
-use crate::programmer::Programmer;
+use crate::memory::Programmer;
+use crate::sdo_client::{Answer, Patience, Peer, Request, abort_in};
 use crate::{Cause, Control, Module, ModuleState, Stage, StoredCrc};
 
 /// How long an application gets to jump before we look who is there.

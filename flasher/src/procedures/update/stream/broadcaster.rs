@@ -17,10 +17,10 @@ use elmbflash_protocol::{NodeId, object};
 use super::belief::{Belief, common_flash};
 use super::packer::share_streams;
 use super::sender;
-use crate::life::{await_idle, check_fault};
 use crate::link::join_all;
-use crate::peer::{Patience, Peer};
-use crate::update::Run;
+use crate::memory::{await_idle, check_fault};
+use crate::procedures::update::Run;
+use crate::sdo_client::{Patience, Peer};
 use crate::{Cause, ModuleState, Stage};
 
 /// How long a stream waits for modules that are on their way to it.

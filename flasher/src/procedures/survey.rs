@@ -6,9 +6,9 @@ use elmbflash_protocol::NodeId;
 use elmbflash_protocol::object::{self, Object};
 use elmbflash_protocol::status::Status;
 
-use crate::life::{Purpose, identify, read_text};
+use crate::handover::{Purpose, identify, read_text};
 use crate::link::{Intent, Link, join_all};
-use crate::peer::Peer;
+use crate::sdo_client::Peer;
 use crate::{Cause, Info, Module, Survey};
 
 const HARDWARE_VERSION: Object = Object { index: 0x1009, sub: 0 };

@@ -11,9 +11,9 @@ use elmbflash_protocol::crc16_from;
 use elmbflash_protocol::object::PROGRAM_DATA;
 use elmbflash_protocol::sdo::{self, AbortCode};
 
-use crate::life;
 use crate::link::NO_DEADLINE;
-use crate::peer::{Patience, Peer, Request, Retry, abort};
+use crate::memory;
+use crate::sdo_client::{Patience, Peer, Request, Retry, abort};
 use crate::{Cause, ModuleState, Stage};
 
 const SEGMENT_SIZE: usize = 7;
@@ -36,8 +36,8 @@ pub(super) async fn update(
         // Or the module would take the next requests for data. It may be beyond hearing.
         let _ = peer.uncancelled(peer.send(abort(PROGRAM_DATA, AbortCode::TIMED_OUT), 0)).await;
     }
-    life::explained(peer, sent).await?;
-    life::await_sealed(peer, image).await
+    memory::explained(peer, sent).await?;
+    memory::await_sealed(peer, image).await
 }
 
 struct Transfer<'a> {

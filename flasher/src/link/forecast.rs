@@ -9,7 +9,7 @@ use std::time::Duration;
 use elmbflash_protocol::NodeId;
 
 #[derive(Default)]
-pub(super) struct Backlog {
+pub(super) struct Forecast {
     /// When all that was sent, and the replies to it, should have crossed the wire.
     clear_at: Duration,
     /// When the reply to each node's last request is due, until one has come.
@@ -18,7 +18,7 @@ pub(super) struct Backlog {
     last_reply: (Duration, Duration),
 }
 
-impl Backlog {
+impl Forecast {
     /// Adds frames that take `cost`, and says when they are due. A backlog beyond `longest` means
     /// that the bus is faster than its bit rate says, as a virtual one is.
     pub fn add(&mut self, cost: Duration, longest: Duration, now: Duration) -> Duration {

@@ -6,8 +6,9 @@ use elmbflash_images::SealedImage;
 
 use super::stream::{self, Broadcaster};
 use super::{Action, Outcome, Protocol, Run, Update, block, checks, elmb};
-use crate::life::{self, Bootloader, Purpose};
-use crate::peer::{Patience, Peer};
+use crate::handover::{self, Bootloader, Purpose};
+use crate::memory;
+use crate::sdo_client::{Patience, Peer};
 use crate::{Cause, Control, Event, Module, ModuleState, Stage, Started, StoredCrc, Warning};
 
 const ATTEMPTS: u32 = 6;
@@ -34,7 +35,7 @@ impl<'a> Job<'a> {
         let result = self.persevere().await;
         self.broadcaster.excuse(peer);
         if result.is_err() {
-            life::resume(peer).await;
+            handover::resume(peer).await;
         }
         peer.link.emit(Event::Finished { node, success: result.is_ok() });
         let result = result.map_err(|cause| cause.leaving(node, peer.state.get()));
@@ -70,19 +71,19 @@ impl<'a> Job<'a> {
         let (peer, Run { image, options, .. }) = (self.peer, self.run);
         self.broadcaster.expect(peer);
         peer.stage(Stage::Identifying);
-        let found = life::identify(peer, Purpose::Control).await?;
+        let found = handover::identify(peer, Purpose::Control).await?;
         let forecast = self.check_before_stopping(found.as_ref())?;
         if options.dry_run {
             return found.map(|_| forecast).ok_or(Cause::NoAnswer);
         }
 
-        let bootloader = life::enter(peer, found.as_ref()).await?;
+        let bootloader = handover::enter(peer, found.as_ref()).await?;
         let image = checks::seal(image, bootloader.chip())?;
         checks::check_suits(&image, options.protocol)?;
         let ours = bootloader.capabilities();
         let protocol = checks::choose_protocol(peer, ours, &image, options)?;
         let stored = match found.map(|module| module.stored_crc) {
-            Some(StoredCrc::Unknown) | None => life::stored_crc(peer, Patience::Glance).await?,
+            Some(StoredCrc::Unknown) | None => memory::stored_crc(peer, Patience::Glance).await?,
             told => told,
         };
 
@@ -96,7 +97,7 @@ impl<'a> Job<'a> {
             action.map(|action| if self.has_written { Action::Flashed } else { action })?;
         peer.state.set(ModuleState::Written);
 
-        let started = life::start(peer, ours.is_some()).await?;
+        let started = handover::start(peer, ours.is_some()).await?;
         let duration = peer.link.now() - self.began;
         Ok(Update {
             action,
@@ -173,14 +174,14 @@ impl<'a> Job<'a> {
         peer.stage(Stage::Confirming);
         let stored = match started {
             Started::Silent => None,
-            _ => life::stored_crc(peer, Patience::Contact).await?,
+            _ => memory::stored_crc(peer, Patience::Contact).await?,
         };
         match stored {
             Some(StoredCrc::Value(stored)) if stored != image.crc() => {
                 return Err(Cause::OtherImage { stored, image: image.crc() });
             }
             Some(StoredCrc::Value(_)) => {
-                let is_bad = life::check_flash(peer, image).await? == Some(false);
+                let is_bad = memory::check_flash(peer, image).await? == Some(false);
                 return if is_bad { Err(Cause::Mismatch(None)) } else { Ok(true) };
             }
             Some(_) => peer.warn(Warning::Unconfirmed),

@@ -9,7 +9,7 @@ use elmbflash_protocol::object::PROGRAMMING;
 use elmbflash_protocol::{ByteAddress, Chip, Page, isp, sdo};
 
 use crate::Cause;
-use crate::peer::{Answer, Patience, Peer, Request};
+use crate::sdo_client::{Answer, Patience, Peer, Request};
 
 const ENABLE: Instruction = [isp::CONTROL, isp::ENABLE, 0, 0];
 

@@ -7,7 +7,7 @@ use elmbflash_protocol::NodeId;
 
 use super::{Outcome, Run};
 use crate::link::Moment;
-use crate::peer::Peer;
+use crate::sdo_client::Peer;
 use crate::{Blame, Cause, Event};
 
 /// Modules on one supply announce themselves within this time of each other. It leaves most of the

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use elmbflash_protocol::{NMT_ID, NMT_RESET_NODE};
 
-use super::await_idle;
 use super::identify::{Purpose, capabilities, has_application_objects, identify, is_ours, name};
 use crate::bus::Frame;
 use crate::link::Moment;
-use crate::peer::{Answer, Patience, Peer};
+use crate::memory::await_idle;
+use crate::sdo_client::{Answer, Patience, Peer};
 use crate::{Cause, Control, ModuleState, Stage};
 
 /// How long to wait for the boot-up message before looking who is there.

@@ -19,7 +19,7 @@ use elmbflash_protocol::NodeId;
 
 use crate::Cause;
 use crate::link::{Intent, Link, beside, join_all};
-use crate::peer::Peer;
+use crate::sdo_client::Peer;
 use job::Job;
 pub use options::{Action, Options, Outcome, Protocol, StreamId, Update};
 pub(crate) use stream::Sessions;

@@ -7,8 +7,8 @@ use elmbflash_protocol::object::{self, Object};
 use elmbflash_protocol::sdo::AbortCode;
 use elmbflash_protocol::status::Capabilities;
 
-use super::stored_crc;
-use crate::peer::{Answer, Patience, Peer, Retry};
+use crate::memory::stored_crc;
+use crate::sdo_client::{Answer, Patience, Peer, Retry};
 use crate::{Cause, Control, Module, StoredCrc};
 
 /// CiA 301 demands one of these of every application: the guard time or the heartbeat time.
