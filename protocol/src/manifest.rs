@@ -36,6 +36,8 @@ impl Manifest {
     pub const DEVICE: core::ops::Range<usize> = 44..76;
     /// The firmware's version in UTF-8, padded with zeros.
     pub const VERSION: core::ops::Range<usize> = 76..108;
+    /// The security counter, in the last byte of a [`VERSION`](Self::VERSION) of at most 30 bytes.
+    pub const COUNTER: usize = 107;
 
     /// How every manifest for `chip` starts.
     pub const fn head(chip: Chip) -> [u8; 8] {
@@ -48,6 +50,13 @@ impl Manifest {
     pub const fn code_length(&self) -> u32 {
         let at = Self::LENGTH.start;
         u32::from_le_bytes([self.0[at], self.0[at + 1], self.0[at + 2], self.0[at + 3]])
+    }
+
+    /// The security counter. It is 0 unless a zero ends the version before it, so that the last
+    /// letter of a long version is never taken for one.
+    #[inline(always)]
+    pub const fn counter(&self) -> u8 {
+        if self.0[Self::COUNTER - 1] == 0 { self.0[Self::COUNTER] } else { 0 }
     }
 }
 

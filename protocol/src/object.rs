@@ -56,6 +56,9 @@ pub const SUBSCRIBE: Object = at(0x5F60, 3);
 /// U32, optional in an application: the chip's three signature bytes, then 0. With it, an image for
 /// another chip is refused before the application is stopped.
 pub const CHIP: Object = at(0x5F61, 0);
+/// U8, only with [`Features::anti_rollback`](crate::status::Features::anti_rollback): the lowest
+/// [`Manifest::counter`](crate::manifest::Manifest::counter) that the bootloader accepts.
+pub const SECURITY_COUNTER: Object = at(0x5F62, 0);
 /// The first index of [`page_digest`].
 pub const PAGE_DIGESTS: u16 = 0x5F70;
 
@@ -75,6 +78,9 @@ pub mod program_control {
     pub const START: u8 = 1;
     /// Erases the application. Read back, it means "no program".
     pub const CLEAR: u8 = 3;
+    /// As [`START`], but leaves the watchdog running at its longest time-out. A repeat may reach
+    /// the application, so this is neither a standard value nor Zephyr's "confirm", 80h.
+    pub const START_ON_TRIAL: u8 = 0x81;
 }
 
 impl core::fmt::Display for Object {

@@ -28,6 +28,37 @@ impl Capabilities {
     }
 }
 
+/// What a bootloader offers beyond the first release's: the other flags in the value of
+/// [`object::CAPABILITIES`](crate::object::CAPABILITIES). The default is nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Features {
+    /// It takes [`START_ON_TRIAL`](crate::object::program_control::START_ON_TRIAL).
+    pub trial: bool,
+    /// It sends its flash and EEPROM in bursts.
+    pub burst_read: bool,
+    /// It refuses an image below its [`SECURITY_COUNTER`](crate::object::SECURITY_COUNTER).
+    pub anti_rollback: bool,
+}
+
+impl Features {
+    /// The flag for [`trial`](Self::trial).
+    pub const TRIAL: u8 = 0x02;
+    /// The flag for [`burst_read`](Self::burst_read).
+    pub const BURST_READ: u8 = 0x04;
+    /// The flag for [`anti_rollback`](Self::anti_rollback).
+    pub const ANTI_ROLLBACK: u8 = 0x08;
+
+    /// From the same four bytes as [`Capabilities::parse`]. Unknown flags are ignored.
+    pub const fn parse([_, flags, _, _]: [u8; 4]) -> Self {
+        Self {
+            trial: flags & Self::TRIAL != 0,
+            burst_read: flags & Self::BURST_READ != 0,
+            anti_rollback: flags & Self::ANTI_ROLLBACK != 0,
+        }
+    }
+}
+
 /// Why an update stopped. It stays until the next update begins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]

@@ -167,3 +167,28 @@ fn any_code_decodes_to_a_page_in_two_pages_worth_of_bytes() {
         assert!(noise.taken <= 2 * PAGE_SIZE);
     });
 }
+
+#[test]
+fn each_feature_has_its_flag_and_the_first_release_has_none() {
+    use elmbflash_protocol::status::Features;
+
+    let offered = |flags| {
+        let features = Features::parse([1, flags, 0x96, 0x81]);
+        [features.trial, features.burst_read, features.anti_rollback]
+    };
+    assert_eq!(Features::parse([1, 0x01, 0x96, 0x81]), Features::default());
+    assert_eq!(offered(0xF1), [false; 3]);
+    assert_eq!(offered(0x02), [true, false, false]);
+    assert_eq!(offered(0x04), [false, true, false]);
+    assert_eq!(offered(0x08), [false, false, true]);
+}
+
+#[test]
+fn a_long_version_is_not_taken_for_a_counter() {
+    use elmbflash_protocol::manifest::Manifest;
+
+    let mut manifest = Manifest([b'9'; Manifest::SIZE]);
+    assert_eq!(manifest.counter(), 0);
+    manifest.0[106..].copy_from_slice(&[0, 200]);
+    assert_eq!(manifest.counter(), 200);
+}
