@@ -37,6 +37,16 @@ pub fn nodes(text: &str) -> Result<Nodes, String> {
     Ok(Nodes(nodes.into_iter().collect()))
 }
 
+/// As [`nodes`] reads them: `1-5,9`.
+pub fn ranges(nodes: &[NodeId]) -> String {
+    let numbers = Vec::from_iter(BTreeSet::from_iter(nodes.iter().map(|node| node.get())));
+    let runs = numbers.chunk_by(|one, next| one + 1 == *next).map(|run| match run {
+        [first, .., last] => format!("{first}-{last}"),
+        _ => run[0].to_string(),
+    });
+    runs.collect::<Vec<_>>().join(",")
+}
+
 pub fn chip(text: &str) -> Result<Chip, String> {
     let chip = Chip::ALL.into_iter().find(|chip| chip.name().eq_ignore_ascii_case(text));
     chip.ok_or("the chips are at90can32, at90can64, at90can128 and atmega128".into())
@@ -131,6 +141,13 @@ mod tests {
         for text in ["", "0", "0-5", "128", "257", "5-", "9-3", "1,,2", "-1"] {
             assert!(numbers(text).is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn node_lists_print_as_ranges() {
+        let list = [9, 127, 1, 2, 3, 3, 5, 4, 126].map(|number| NodeId::new(number).unwrap());
+        assert_eq!(ranges(&list), "1-5,9,126-127");
+        assert_eq!(ranges(&[]), "");
     }
 
     #[test]

@@ -131,9 +131,10 @@ impl Simulate {
         let fields = json!({ "bus": bus, "bitrate": self.bitrate, "nodes": numbers });
         console.print(Report::new(bus, fields));
         console.say(format_args!(
-            "Serving {} until Ctrl-C. In another terminal, try:\n  \
+            "Serving {} (node {}) until Ctrl-C. In another terminal, try:\n  \
              elmbflash scan --bus {bus} --bitrate {}",
             count(nodes.len(), "simulated module"),
+            values::ranges(nodes),
             self.bitrate
         ));
         if cfg!(unix) {

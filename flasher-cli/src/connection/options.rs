@@ -1,0 +1,67 @@
+//! The options that hold for any bus, and opening one with them. Nothing here prints, so each bus
+//! may have a thread of its own.
+
+use std::num::NonZeroU8;
+use std::path::PathBuf;
+
+use clap::Args;
+use elmbflash_flasher::Flasher;
+use elmbflash_flasher::bus::Bus;
+use elmbflash_simulator::VirtualBus;
+
+use super::BusName;
+use crate::failure::Failure;
+use crate::{signals, values};
+
+const DEFAULT_BITRATE: u32 = 125_000;
+
+#[derive(Args)]
+#[command(next_help_heading = "Bus options")]
+pub struct BusOptions {
+    /// The CAN bit rate; a SocketCAN interface keeps its own [default: 125k]
+    #[arg(long, value_name = "RATE", env = "ELMBFLASH_BITRATE", value_parser = values::bitrate)]
+    bitrate: Option<u32>,
+
+    /// Use at most this share of the bus's time
+    #[arg(long, value_name = "PERCENT", value_parser = values::percent)]
+    max_load: Option<NonZeroU8>,
+
+    /// Log every frame to FILE, as `candump -l` does
+    #[arg(long, value_name = "FILE")]
+    pub trace: Option<PathBuf>,
+}
+
+/// An open bus. A simulated one cannot leave the thread that opened it.
+pub struct Opened {
+    pub bus: Box<dyn Bus>,
+    pub warnings: Vec<String>,
+}
+
+impl BusOptions {
+    pub fn open(&self, name: &BusName) -> Result<Opened, Failure> {
+        let asked = self.bitrate.unwrap_or(DEFAULT_BITRATE);
+        let BusName::Adapter(adapter) = name else {
+            let bus = Box::new(VirtualBus::with_one_module(asked));
+            return Ok(Opened { bus, warnings: Vec::new() });
+        };
+        let bus = adapter.open(asked)?;
+        let mut warnings = Vec::new();
+        // A controller's clock may not give the rate exactly.
+        if self.bitrate.is_some() && bus.bitrate().abs_diff(asked) > asked / 100 {
+            warnings.push(format!(
+                "{adapter} runs at {} bit/s, and --bitrate does not change that; `ip link` does",
+                bus.bitrate()
+            ));
+        }
+        Ok(Opened { bus, warnings })
+    }
+
+    /// A flasher that keeps to `--max-load` and stops on Ctrl-C.
+    pub fn flasher<'a>(&self, bus: &'a mut dyn Bus) -> Flasher<'a> {
+        let flasher = Flasher::new(bus).cancel_on(signals::interrupted());
+        match self.max_load {
+            Some(percent) => flasher.max_load(percent),
+            None => flasher,
+        }
+    }
+}
