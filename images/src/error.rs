@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use elmbflash_protocol::Chip;
+
 /// The kinds of [`ImageError`] that a caller may want to tell apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -20,7 +22,7 @@ pub enum ErrorKind {
     IncludesBootloader,
     /// The image has a trailer, and its CRC is wrong.
     BadSeal,
-    /// The image is sealed or signed for another chip.
+    /// The image is built, sealed or signed for another chip.
     WrongChip,
     /// The image carries no signature.
     Unsigned,
@@ -92,9 +94,9 @@ impl std::error::Error for ImageError {}
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Warning {
-    /// Data at 810000h or above, which is not flash, was left out.
+    /// Data at 800000h or above, which is not flash, was left out.
     LeftOut {
-        /// What avr-gcc keeps at those addresses, such as `EEPROM` or `fuse`.
+        /// What avr-gcc keeps at those addresses, such as `RAM`, `EEPROM` or `fuse`.
         memory: &'static str,
         /// The lowest address.
         address: u32,
@@ -108,6 +110,13 @@ pub enum Warning {
     },
     /// The first instruction is not a jump, as it is in nearly all AVR firmware.
     NoJumpAtReset,
+    /// The file was built for an AT90CAN of another size.
+    OtherSize {
+        /// The chip that the file names.
+        built_for: Chip,
+        /// The chip that it is to go into.
+        chip: Chip,
+    },
 }
 
 impl fmt::Display for Warning {
@@ -126,6 +135,10 @@ impl fmt::Display for Warning {
             Self::NoJumpAtReset => {
                 f.write_str("the image does not start with a jump: check that it is AVR firmware")
             }
+            Self::OtherSize { built_for, chip } => write!(
+                f,
+                "the image is built for the {built_for}, not the {chip}: check that it suits that chip's memories"
+            ),
         }
     }
 }

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use elmbflash_protocol::{ByteAddress, Chip, ERASED, Trailer};
 
+use crate::origin::Origin;
 use crate::{ErrorKind, ImageError, Warning, write};
 
 /// How a file stores an image.
@@ -38,7 +39,9 @@ pub struct Image {
     pub(crate) bytes: Vec<u8>,
     pub(crate) ranges: Vec<Range<ByteAddress>>,
     pub(crate) warnings: Vec<Warning>,
+    pub(crate) origin: Origin,
     pub(crate) drops_bootloader: bool,
+    pub(crate) wants_crc: bool,
 }
 
 impl Image {
@@ -52,7 +55,9 @@ impl Image {
             bytes: bytes.to_vec(),
             ranges: Some(whole).into_iter().filter(|range| !range.is_empty()).collect(),
             warnings: Vec::new(),
+            origin: Origin::default(),
             drops_bootloader: false,
+            wants_crc: true,
         }
     }
 
@@ -75,6 +80,14 @@ impl Image {
     #[must_use]
     pub fn drop_bootloader(self) -> Self {
         Self { drops_bootloader: true, ..self }
+    }
+
+    /// Makes [`seal`](Self::seal) give the code alone, with no CRC and a blank trailer. Every byte
+    /// of a file without a trailer is kept. A sealed file loses its trailer and its CRC, unless data
+    /// follows the CRC: then that stays, so that nothing moves. A signed image is refused.
+    #[must_use]
+    pub fn without_crc(self) -> Self {
+        Self { wants_crc: false, ..self }
     }
 
     /// The file's name, as errors give it.

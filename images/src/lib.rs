@@ -18,8 +18,11 @@
 #![warn(missing_docs)]
 
 mod bootloader;
+mod elmbio;
 mod error;
 mod image;
+mod layout;
+mod origin;
 mod pack;
 mod read;
 mod seal;
@@ -31,6 +34,7 @@ pub use bootloader::{BitTiming, ReadyBootloader, ready_bootloader};
 pub use error::{ErrorKind, ImageError, Warning};
 pub use image::{Format, Image};
 pub use pack::{Command, KnownFlash, Record, Stream};
+pub use read::parse_eeprom;
 pub use sealed::SealedImage;
-pub use sign::{PrivateKey, PublicKey, Signed, SigningRequest};
+pub use sign::{PrivateKey, PublicKey, Signed, SigningRequest, same_device};
 pub use write::eeprom_to_hex;

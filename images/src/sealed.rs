@@ -9,19 +9,21 @@ use crate::{Command, Image};
 
 pub(crate) const CRC_SIZE: usize = 2;
 
-/// An application that fits its chip, has a reset vector, and has a good CRC and a trailer.
+/// An application that fits its chip and has a reset vector. It has a good CRC and a trailer, unless
+/// it comes from [`Image::without_crc`].
 #[derive(Clone, Debug)]
 pub struct SealedImage {
     pub(crate) name: String,
     chip: Chip,
     body: Vec<u8>,
     length: usize,
+    has_crc: bool,
 }
 
 /// Two images are equal if they give the same flash, whatever files they came from.
 impl PartialEq for SealedImage {
     fn eq(&self, other: &Self) -> bool {
-        (self.chip, self.length, &self.body) == (other.chip, other.length, &other.body)
+        (self.chip, self.trailer(), &self.body) == (other.chip, other.trailer(), &other.body)
     }
 }
 
@@ -29,12 +31,21 @@ impl Eq for SealedImage {}
 
 impl SealedImage {
     pub(crate) fn new(name: &str, chip: Chip, body: &[u8], length: usize) -> Self {
-        Self { name: name.to_owned(), chip, body: body.to_vec(), length }
+        Self { name: name.to_owned(), chip, body: body.to_vec(), length, has_crc: true }
     }
 
     pub(crate) fn from_code(name: &str, chip: Chip, code: &[u8]) -> Self {
         let body = [code, &crc16(code).to_be_bytes()].concat();
-        Self { name: name.to_owned(), chip, length: body.len(), body }
+        Self { name: name.to_owned(), chip, length: body.len(), body, has_crc: true }
+    }
+
+    pub(crate) fn bare(name: &str, chip: Chip, code: &[u8]) -> Self {
+        Self { has_crc: false, ..Self::new(name, chip, code, code.len()) }
+    }
+
+    /// False if it comes from [`Image::without_crc`].
+    pub fn has_crc(&self) -> bool {
+        self.has_crc
     }
 
     /// The chip that it is sealed for.
@@ -48,30 +59,33 @@ impl SealedImage {
         &self.body
     }
 
-    /// What the CRC covers.
+    /// What the CRC covers. Without a CRC, the whole body.
     pub fn code(&self) -> &[u8] {
-        &self.body[..self.length - CRC_SIZE]
+        if self.has_crc { &self.body[..self.length - CRC_SIZE] } else { &self.body }
     }
 
-    /// The length of code and CRC, as the trailer gives it.
+    /// The length of code and CRC, as the trailer gives it. Without a CRC, that of the code.
     pub fn length(&self) -> ByteAddress {
         ByteAddress(self.length as u32)
     }
 
-    /// The stored CRC, as 3000h:3 gives it.
+    /// The stored CRC, as 3000h:3 gives it. Without a CRC, the one that the code would have.
     pub fn crc(&self) -> u16 {
+        if !self.has_crc {
+            return crc16(&self.body);
+        }
         u16::from_be_bytes([self.body[self.length - 2], self.body[self.length - 1]])
     }
 
     /// The last three bytes of the application section.
     pub fn trailer(&self) -> Trailer {
-        Trailer::sealed(self.length())
+        if self.has_crc { Trailer::sealed(self.length()) } else { Trailer::ABSENT }
     }
 
-    /// Whether nothing stands between the CRC and the trailer, so that a bootloader which seals
+    /// Whether it has a CRC and nothing between that and the trailer, so that a bootloader which seals
     /// [`code`](Self::code) itself arrives at this image.
     pub fn is_plain(&self) -> bool {
-        self.body.len() == self.length
+        self.has_crc && self.body.len() == self.length
     }
 
     /// What `page` holds once the image is in flash, trailer included.
@@ -83,7 +97,7 @@ impl SealedImage {
         data
     }
 
-    /// The pages that are not blank, in order. The last one holds the trailer.
+    /// The pages that are not blank, in order. The last one holds the trailer, if there is a CRC.
     pub fn pages(&self) -> impl Iterator<Item = (Page, PageData)> {
         (0..=self.chip.last_page().0)
             .map(|page| (Page(page), self.page(Page(page))))
@@ -106,7 +120,8 @@ impl SealedImage {
 
     /// The body and the trailer as Intel HEX. Gaps are written out as FFh, which the CRC relies on.
     pub fn to_hex(&self) -> String {
-        Image::from_flash(&self.body).with_trailer(self.chip, self.trailer()).to_hex()
+        let image = Image::from_flash(&self.body);
+        if self.has_crc { image.with_trailer(self.chip, self.trailer()) } else { image }.to_hex()
     }
 }
 

@@ -11,6 +11,12 @@ use crate::{ErrorKind, ImageError};
 
 /// Far more than any linker writes. It bounds the work that a crafted file can cause.
 const MAX_SEGMENTS: usize = 256;
+/// The bits of `e_flags` that number the AVR architecture.
+const ARCHITECTURE_MASK: u32 = 0x7F;
+/// In avr-libc's note, the strings follow its header, six words about the memories, and a table of
+/// two words.
+const NOTE_STRINGS: usize = 16 + 24 + 8;
+const LONGEST_DEVICE_NAME: usize = 32;
 
 pub(super) fn load(content: &[u8], memory: &mut Memory) -> Result<(), ImageError> {
     check_header(content)?;
@@ -22,6 +28,10 @@ pub(super) fn load(content: &[u8], memory: &mut Memory) -> Result<(), ImageError
             "give the linker's output",
         ));
     }
+    let architecture = (file.ehdr.e_flags & ARCHITECTURE_MASK) as u8;
+    memory.origin.architecture = Some(architecture).filter(|&number| number != 0);
+    memory.origin.device = device_name(&file);
+
     let segments: Vec<_> = file.segments().into_iter().flatten().collect();
     if segments.len() > MAX_SEGMENTS {
         return Err(damaged(format!("{} segments", segments.len())));
@@ -53,6 +63,14 @@ pub(super) fn load(content: &[u8], memory: &mut Memory) -> Result<(), ImageError
         }
     }
     Ok(())
+}
+
+fn device_name(file: &ElfBytes<'_, AnyEndian>) -> Option<String> {
+    let section = file.section_header_by_name(".note.gnu.avr.deviceinfo").ok()??;
+    let (note, _) = file.section_data(&section).ok()?;
+    let name = note.get(NOTE_STRINGS..)?.split(|&byte| byte == 0).find(|name| !name.is_empty())?;
+    let is_name = name.len() <= LONGEST_DEVICE_NAME && name.iter().all(u8::is_ascii_alphanumeric);
+    is_name.then(|| String::from_utf8_lossy(name).into())
 }
 
 /// Names a foreign architecture even if the rest of the file cannot be parsed.

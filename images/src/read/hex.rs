@@ -2,10 +2,9 @@
 
 use ihex::{ReaderError, Record};
 
-use super::memory::Memory;
 use super::text;
 use crate::write::EEPROM_MARK;
-use crate::{ErrorKind, ImageError, Warning};
+use crate::{ErrorKind, ImageError};
 
 const COMMENT_MARKS: [&[u8]; 3] = [b";", b"#", b"//"];
 /// Hexadecimal digits in a record with no data.
@@ -26,14 +25,20 @@ enum Line {
     Stray,
 }
 
-pub(super) fn load(text: &[u8], memory: &mut Memory) -> Result<(), ImageError> {
-    if records_anywhere(text).take(EEPROM_MARK.len()).eq(EEPROM_MARK) {
-        return Err(ImageError::new(
-            ErrorKind::Empty,
-            "the image is empty: it is a backup, and holds only EEPROM data",
-            "give the AVR application's file; avrdude restores an EEPROM, with `-U eeprom:w:FILE:i`",
-        ));
-    }
+/// What a file holds besides its data.
+pub(super) struct Findings {
+    /// Its first records are [`EEPROM_MARK`].
+    pub(super) is_eeprom_backup: bool,
+    /// The first line of unmarked text among the records.
+    pub(super) stray: Option<usize>,
+}
+
+/// Gives each run of data to `store`, with its address.
+pub(super) fn load(
+    text: &[u8],
+    mut store: impl FnMut(u32, &[u8]) -> Result<(), ImageError>,
+) -> Result<Findings, ImageError> {
+    let (mut records, mut marks) = (0, 0);
     let mut base = Base::Linear(0);
     let (mut last_record, mut end_record, mut stray) = (None, None, None);
     for (number, line) in text::lines(text) {
@@ -58,9 +63,11 @@ pub(super) fn load(text: &[u8], memory: &mut Memory) -> Result<(), ImageError> {
             .at_line(number));
         }
         last_record = Some(number);
+        marks += usize::from(EEPROM_MARK.get(records) == Some(&record));
+        records += 1;
         match record {
             Record::Data { offset, value } => {
-                store(memory, base, offset, &value).map_err(|error| error.at_line(number))?;
+                place(&mut store, base, offset, &value).map_err(|error| error.at_line(number))?;
             }
             Record::ExtendedLinearAddress(upper) => base = Base::Linear(u32::from(upper) << 16),
             Record::ExtendedSegmentAddress(upper) => base = Base::Segment(u32::from(upper) << 4),
@@ -73,10 +80,7 @@ pub(super) fn load(text: &[u8], memory: &mut Memory) -> Result<(), ImageError> {
         let error = damaged("no end record (:00000001FF) follows: the file is truncated");
         return Err(error.at_line(last_record.unwrap_or(1)));
     }
-    if let Some(line) = stray {
-        memory.warn(Warning::StrayText { line });
-    }
-    Ok(())
+    Ok(Findings { is_eeprom_backup: marks == EEPROM_MARK.len(), stray })
 }
 
 /// The valid records in `text`, whatever surrounds them.
@@ -84,13 +88,18 @@ pub(super) fn records_anywhere(text: &[u8]) -> impl Iterator<Item = Record> {
     text.split(|&byte| byte == b':').skip(1).filter_map(|rest| parse(split_digits(rest).0).ok())
 }
 
-fn store(memory: &mut Memory, base: Base, offset: u16, value: &[u8]) -> Result<(), ImageError> {
+fn place(
+    store: &mut impl FnMut(u32, &[u8]) -> Result<(), ImageError>,
+    base: Base,
+    offset: u16,
+    value: &[u8],
+) -> Result<(), ImageError> {
     match base {
-        Base::Linear(base) => memory.store(base + u32::from(offset), value),
+        Base::Linear(base) => store(base + u32::from(offset), value),
         Base::Segment(base) => {
             let (first, wrapped) = value.split_at(value.len().min(0x1_0000 - usize::from(offset)));
-            memory.store(base + u32::from(offset), first)?;
-            memory.store(base, wrapped)
+            store(base + u32::from(offset), first)?;
+            store(base, wrapped)
         }
     }
 }

@@ -7,13 +7,14 @@ use std::ops::Range;
 use elmbflash_protocol::{ByteAddress, Chip, ERASED};
 
 use crate::image::starts_with_jump;
-use crate::write::EEPROM_BASE;
+use crate::origin::Origin;
 use crate::{ErrorKind, Format, Image, ImageError, Warning};
 
 const LARGEST_FLASH: usize = Chip::At90can128.flash_size() as usize;
 const RAM_BASE: u32 = 0x80_0000;
-/// What stands in each 64 KiB from [`EEPROM_BASE`] on. The last name serves all the rest.
-const OTHER_MEMORIES: [&str; 5] = ["EEPROM", "fuse", "lock", "signature", "non-flash"];
+const SIGNATURE_BASE: u32 = 0x84_0000;
+/// What stands in each 64 KiB from [`RAM_BASE`] on. The last name serves all the rest.
+const OTHER_MEMORIES: [&str; 6] = ["RAM", "EEPROM", "fuse", "lock", "signature", "non-flash"];
 
 #[derive(Default)]
 pub(super) struct Memory {
@@ -21,6 +22,7 @@ pub(super) struct Memory {
     /// The lowest address and the number of bytes, by index into [`OTHER_MEMORIES`].
     left_out: BTreeMap<usize, (u32, usize)>,
     warnings: Vec<Warning>,
+    pub(super) origin: Origin,
 }
 
 impl Memory {
@@ -32,19 +34,16 @@ impl Memory {
         if bytes.is_empty() {
             return Ok(());
         }
-        if let Some(offset) = address.checked_sub(EEPROM_BASE) {
+        if let Some(offset) = address.checked_sub(RAM_BASE) {
             let memory = (offset as usize >> 16).min(OTHER_MEMORIES.len() - 1);
             let (lowest, count) = self.left_out.entry(memory).or_insert((address, 0));
             *lowest = address.min(*lowest);
             *count += bytes.len();
+            for (cell, at) in self.origin.signature.iter_mut().zip(SIGNATURE_BASE..) {
+                let given = at.checked_sub(address).and_then(|index| bytes.get(index as usize));
+                *cell = given.copied().or(*cell);
+            }
             return Ok(());
-        }
-        if address >= RAM_BASE {
-            return Err(ImageError::new(
-                ErrorKind::Malformed,
-                format!("data at {address:06X}h is in RAM, where nothing can load it"),
-                "give its section a load address in flash, or leave it out with `avr-objcopy -R SECTION`",
-            ));
         }
         let (start, end) = (address as usize, address as usize + bytes.len());
         if end > LARGEST_FLASH {
@@ -92,7 +91,9 @@ impl Memory {
             bytes,
             ranges: self.ranges(),
             warnings: self.warnings,
+            origin: self.origin,
             drops_bootloader: false,
+            wants_crc: true,
         })
     }
 

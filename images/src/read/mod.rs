@@ -1,6 +1,7 @@
 //! Turns a file into an [`Image`].
 
 mod detect;
+mod eeprom;
 mod elf;
 mod hex;
 mod memory;
@@ -10,7 +11,8 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use crate::{ErrorKind, Format, Image, ImageError};
+use crate::{ErrorKind, Format, Image, ImageError, Warning};
+pub use eeprom::parse_eeprom;
 use memory::Memory;
 
 const MAX_FILE_SIZE: usize = 16 << 20;
@@ -41,11 +43,26 @@ fn load(name: &str, content: &[u8]) -> Result<Image, ImageError> {
     let format = detect::format(name, content, &text)?;
     let mut memory = Memory::default();
     match format {
-        Format::IntelHex => hex::load(&text, &mut memory)?,
+        Format::IntelHex => load_hex(&text, &mut memory)?,
         Format::Elf => elf::load(content, &mut memory)?,
         Format::Binary => memory.store(0, content)?,
     }
     memory.into_image(name, format)
+}
+
+fn load_hex(text: &[u8], memory: &mut Memory) -> Result<(), ImageError> {
+    let findings = hex::load(text, |address, bytes| memory.store(address, bytes))?;
+    if findings.is_eeprom_backup {
+        return Err(ImageError::new(
+            ErrorKind::Empty,
+            "the image is empty: it is a backup, and holds only EEPROM data",
+            "give the AVR application's file; `elmbflash restore` puts an EEPROM back",
+        ));
+    }
+    if let Some(line) = findings.stray {
+        memory.warn(Warning::StrayText { line });
+    }
+    Ok(())
 }
 
 /// Stops one byte past the limit, so that a device or an endless pipe is refused too.

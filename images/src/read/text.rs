@@ -81,6 +81,11 @@ pub(crate) fn trim(mut line: &[u8]) -> &[u8] {
     }
 }
 
+/// Whether `text` is lines of UTF-8 and nothing else.
+pub(crate) fn is_prose(text: &[u8]) -> bool {
+    str::from_utf8(text).is_ok() && text.contains(&b'\n') && !text.iter().copied().any(is_control)
+}
+
 /// Whether `byte` has no place in text. Escape has one, in ISO 2022 encodings.
 pub(crate) fn is_control(byte: u8) -> bool {
     byte.is_ascii_control() && !byte.is_ascii_whitespace() && byte != 0x1B

@@ -6,9 +6,9 @@ use elmbflash_protocol::Chip;
 use elmbflash_protocol::manifest::{Footer, Manifest};
 
 use super::key::MAX_BITS;
-use super::sha256;
+use super::{COUNTER_GUARD, sha256};
 use crate::image::used_length;
-use crate::seal::Application;
+use crate::layout::Application;
 use crate::{ErrorKind, Image, ImageError, PrivateKey, PublicKey, SealedImage};
 
 /// The most that a signature adds. Padding has to make way before the key is known.
@@ -25,7 +25,8 @@ pub struct SigningRequest {
 
 impl Image {
     /// Prepares to sign the image for `chip` and the modules whose 1008h is `device`. A seal or a
-    /// signature that it has already is replaced.
+    /// signature that it has already is replaced. Spaces at the end of `device` are dropped, as they
+    /// are from a module's name.
     pub fn signing_request(
         &self,
         chip: Chip,
@@ -49,13 +50,31 @@ impl Image {
         manifest.0[Manifest::HEAD].copy_from_slice(&Manifest::head(chip));
         manifest.0[Manifest::LENGTH].copy_from_slice(&(code.len() as u32).to_le_bytes());
         manifest.0[Manifest::HASH].copy_from_slice(&sha256(&code));
-        put_text(&mut manifest, Manifest::DEVICE, "device name", device)?;
+        put_text(&mut manifest, Manifest::DEVICE, "device name", device.trim_end_matches(' '))?;
         put_text(&mut manifest, Manifest::VERSION, "version", version)?;
         Ok(SigningRequest { name: self.name.clone(), chip, code, manifest })
     }
 }
 
 impl SigningRequest {
+    /// Puts a security `counter` under the signature. A bootloader with anti-rollback refuses an
+    /// image whose counter is lower than one that it has held. The default is 0; a higher one takes
+    /// the last two bytes of the version's 32.
+    pub fn with_counter(mut self, counter: u8) -> Result<Self, ImageError> {
+        match &mut self.manifest.0[COUNTER_GUARD..] {
+            [0, stored] => *stored = counter,
+            _ if counter == 0 => {}
+            _ => {
+                return Err(ImageError::new(
+                    ErrorKind::Setting,
+                    "the version is too long to go in a manifest with a counter",
+                    format!("give at most {} bytes", COUNTER_GUARD - Manifest::VERSION.start),
+                ));
+            }
+        }
+        Ok(self)
+    }
+
     /// The manifest: what `openssl dgst -sha256 -sign` or an HSM is to sign.
     pub fn bytes_to_sign(&self) -> &[u8] {
         &self.manifest.0
@@ -84,7 +103,7 @@ impl SigningRequest {
             return Err(ImageError::new(
                 ErrorKind::BadSignature,
                 "the signature is not this key's signature of this manifest",
-                "use the same image, chip, device and version in both steps, and sign with PKCS#1 v1.5 and SHA-256",
+                "use the same image, chip, device, version and counter in both steps, and sign with PKCS#1 v1.5 and SHA-256",
             ));
         }
         let footer =

@@ -7,7 +7,7 @@ use elmbflash_protocol::stream::{MANIFEST, SIGNATURE};
 use elmbflash_protocol::{Chip, PAGE_SIZE};
 
 use super::key::CHIP_BITS;
-use super::sha256;
+use super::{COUNTER_GUARD, sha256};
 use crate::{Command, ErrorKind, Image, ImageError, PublicKey, SealedImage};
 
 /// What a signed image says about itself. Only `verify` shows that it is true.
@@ -16,10 +16,13 @@ use crate::{Command, ErrorKind, Image, ImageError, PublicKey, SealedImage};
 pub struct Signed {
     /// The chip that it is for.
     pub chip: Chip,
-    /// The 1008h of the modules that it is for.
+    /// The 1008h of the modules that it is for, without spaces at its end. Compare it with
+    /// [`same_device`](crate::same_device).
     pub device: String,
     /// The firmware's version.
     pub version: String,
+    /// The security counter: see [`SigningRequest::with_counter`](crate::SigningRequest::with_counter).
+    pub counter: u8,
     /// Bytes of code before the manifest.
     pub code_length: u32,
     /// The code's SHA-256.
@@ -51,11 +54,15 @@ impl<'a> Parts<'a> {
     /// `None` unless the manifest is in our format, and is for this much code.
     fn describe(&self) -> Option<Signed> {
         let code_length = Manifest(*self.manifest).code_length();
-        let head = &self.manifest[Manifest::HEAD];
+        let (version, counter) = match self.manifest[COUNTER_GUARD..] {
+            [0, counter] => (Manifest::VERSION.start..COUNTER_GUARD, counter),
+            _ => (Manifest::VERSION, 0),
+        };
         (code_length as usize == self.code.len()).then_some(Signed {
-            chip: Chip::ALL.into_iter().find(|&chip| Manifest::head(chip) == head)?,
-            device: self.text(Manifest::DEVICE),
-            version: self.text(Manifest::VERSION),
+            chip: self.chip()?,
+            device: self.text(Manifest::DEVICE).trim_end_matches(' ').into(),
+            version: self.text(version),
+            counter,
             code_length,
             sha256: self.manifest[Manifest::HASH].try_into().ok()?,
             key_id: u32::from_le_bytes(self.footer.key_id),
@@ -63,7 +70,16 @@ impl<'a> Parts<'a> {
         })
     }
 
-    /// Safe to print, though it comes from a file that nothing has vouched for yet.
+    /// `None` unless the manifest is in our format.
+    fn chip(&self) -> Option<Chip> {
+        Chip::ALL.into_iter().find(|&chip| Manifest::head(chip) == self.manifest[Manifest::HEAD])
+    }
+
+    fn has_its_hash(&self) -> bool {
+        sha256(self.code) == self.manifest[Manifest::HASH]
+    }
+
+    /// Without control characters, since it comes from a file that nothing has vouched for yet.
     fn text(&self, field: Range<usize>) -> String {
         String::from_utf8_lossy(&self.manifest[field])
             .trim_end_matches('\0')
@@ -152,12 +168,18 @@ impl SealedImage {
         if !self.is_plain() {
             return Err(self.altered("there is data beyond the signature"));
         }
-        if sha256(parts.code) != signed.sha256 {
-            return Err(
-                self.altered("its code does not have the SHA-256 that the signature covers")
-            );
-        }
+        self.check_manifest()?;
         Ok((parts, signed))
+    }
+
+    /// Refuses code that is not what its manifest says. An image with no manifest passes.
+    pub(crate) fn check_manifest(&self) -> Result<(), ImageError> {
+        match Parts::split(self.code()) {
+            Some(parts) if parts.chip().is_some() && !parts.has_its_hash() => {
+                Err(self.altered("its code does not have the SHA-256 that its manifest gives"))
+            }
+            _ => Ok(()),
+        }
     }
 
     fn altered(&self, how: &str) -> ImageError {

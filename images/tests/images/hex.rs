@@ -119,7 +119,6 @@ fn refusals_name_file_line_and_cause() {
         (format!("\0\0\0\n{END}"), Malformed, 3, "binary data"),
         (record(6, 0, &[]) + END, Malformed, 3, "record type"),
         (hex(&[(0x2_0000, &[1])]), TooLarge, 4, "20000h"),
-        (hex(&[(0x80_0100, &[1])]), Malformed, 4, "RAM"),
     ];
     for (rest, kind, line, words) in cases {
         for newline in ["\n", "\r\n", "\r"] {
