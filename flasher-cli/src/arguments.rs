@@ -1,13 +1,16 @@
 //! The command line.
 
 use std::ffi::OsString;
+use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::error::{ContextKind, ContextValue};
+use clap::{Arg, CommandFactory, FromArgMatches, Parser};
 
 use crate::commands::Command;
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
+use crate::{escape, secrets};
 
 const AFTER_HELP: &str = "\
 Try it without hardware:
@@ -30,34 +33,101 @@ pub struct Arguments {
 
 /// `Err` once help, the version or a usage error has been printed.
 pub fn parse(mut words: Vec<OsString>) -> Result<Arguments, ExitCode> {
-    move_command_first(&mut words);
-    Arguments::try_parse_from(&words).map_err(|error| {
-        // Nothing is left to do about a closed pipe.
-        let _ = error.print();
-        if !error.use_stderr() {
-            return ExitCode::SUCCESS;
-        }
-        if words.iter().any(|word| word == "--json") {
-            Console::new(true).print_json(usage_failure(&error).into());
-        }
-        Kind::Usage.exit_code()
+    let json = words.iter().any(|word| word == "--json");
+    let grammar = grammar();
+    let mut variables =
+        grammar.get_subcommands().flat_map(clap::Command::get_arguments).filter_map(Arg::get_env);
+    secrets::check_arguments(&words)
+        .and_then(|()| variables.try_for_each(secrets::check_variable))
+        .map_err(|failure| Console::new(json).conclude(failure.into()))?;
+
+    move_command_first(&mut words, &grammar);
+    let attempt = |words: &[OsString]| {
+        Arguments::from_arg_matches(&grammar.clone().try_get_matches_from(words)?)
+    };
+    attempt(&words).map_err(|error| {
+        // Its message quotes the arguments, or parts of them, between lines of its own.
+        let escaped = words.iter().map(|word| escape::line(&word.to_string_lossy()).into());
+        explain(&attempt(&escaped.collect::<Vec<_>>()).err().unwrap_or(error), json)
     })
 }
 
+/// The help shows no variable's value, which could be anything.
+fn grammar() -> clap::Command {
+    Arguments::command()
+        .mut_subcommands(|command| command.mut_args(|option| option.hide_env_values(true)))
+}
+
+fn explain(error: &clap::Error, json: bool) -> ExitCode {
+    let mut text = error.to_string();
+    // It may have come from a variable.
+    if let Some(ContextValue::String(value)) = error.get(ContextKind::InvalidValue) {
+        text = text.replace(value, &escape::line(value));
+    }
+    let text = escape::lines(&secrets::withhold(&text));
+    // Nothing is left to do about a closed pipe.
+    if !error.use_stderr() {
+        let _ = io::stdout().write_all(text.as_bytes());
+        return ExitCode::SUCCESS;
+    }
+    let _ = io::stderr().write_all(text.as_bytes());
+    if json {
+        Console::new(true).print_json(usage_failure(&text).into());
+    }
+    Kind::Usage.exit_code()
+}
+
 /// Lets options stand before the command too.
-fn move_command_first(words: &mut [OsString]) {
-    let is_command = |word: &OsString| word.to_str().is_some_and(Command::has_subcommand);
-    if let [_, rest @ ..] = words
-        && let Some(position) = rest.iter().position(is_command)
-        && rest[0].as_encoded_bytes().starts_with(b"--")
-        && rest[0] != "--version"
-    {
+fn move_command_first(words: &mut [OsString], grammar: &clap::Command) {
+    let [_, rest @ ..] = words else { return };
+    let named = || (0..rest.len()).filter_map(|at| Some((at, grammar.find_subcommand(&rest[at])?)));
+    let fitting = named().find(|&(at, command)| are_options(&rest[..at], command));
+    // With a mistake among the options, the command's own error is the one that helps.
+    let first = named().next().filter(|_| {
+        rest[0].as_encoded_bytes().starts_with(b"-") && rest[0] != "--version" && rest[0] != "-V"
+    });
+    if let Some((position, _)) = fitting.or(first) {
         rest[..=position].rotate_right(1);
     }
 }
 
-fn usage_failure(error: &clap::Error) -> Failure {
-    let text = error.to_string();
+/// Whether `words` are whole options of `command`, so that the next word is not a value.
+fn are_options(words: &[OsString], command: &clap::Command) -> bool {
+    let mut words = words.iter().map(|word| word.to_string_lossy());
+    while let Some(word) = words.next() {
+        match needs_value(&word, command) {
+            Some(true) if words.next().is_some() => {}
+            Some(false) => {}
+            _ => return false,
+        }
+    }
+    true
+}
+
+/// Whether the word after `word` is its value. `None` if it is no option of `command`.
+fn needs_value(word: &str, command: &clap::Command) -> Option<bool> {
+    let takes_value = |option: &Arg| option.get_action().takes_values();
+    if let Some(long) = word.strip_prefix("--") {
+        let (name, value) =
+            long.split_once('=').map_or((long, None), |(name, it)| (name, Some(it)));
+        let is_named = |option: &&Arg| {
+            option.get_long() == Some(name)
+                || option.get_all_aliases().is_some_and(|aliases| aliases.contains(&name))
+        };
+        let option = command.get_arguments().find(is_named);
+        let option = option.map(|option| takes_value(option) && value.is_none());
+        return option.or((name == "json" || name == "help").then_some(false));
+    }
+    let mut letters = word.strip_prefix('-')?.chars();
+    while let Some(letter) = letters.next() {
+        if takes_value(command.get_arguments().find(|option| option.get_short() == Some(letter))?) {
+            return Some(letters.as_str().is_empty());
+        }
+    }
+    Some(false)
+}
+
+fn usage_failure(text: &str) -> Failure {
     let first_paragraph = text.trim_start_matches("error: ").split("\n\n").next().unwrap_or("");
     let message = first_paragraph.split_whitespace().collect::<Vec<_>>().join(" ");
     Failure::new(Kind::Usage, message, "see `elmbflash help`")

@@ -1,24 +1,32 @@
-//! Results go to stdout, and all else to stderr. Neither fails when its pipe is closed: an update
-//! must not stop because nobody reads about it.
+//! Results go to stdout, and all else to stderr. Neither fails when its pipe is closed or its
+//! terminal is gone: an update must not stop because nobody reads about it.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
 use std::process::ExitCode;
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 
 use console::Term;
 use indicatif::{ProgressBar, ProgressDrawTarget};
 
 use crate::failure::Kind;
 use crate::report::Report;
+use crate::{escape, files, secrets};
 
 const DRAWS_PER_SECOND: u8 = 20;
+/// Sets the later lines of a help text under its first.
+const HELP_INDENT: &str = "\n      ";
+
+// A process has one stderr, so whatever has something to say there shares these.
+static BAR: LazyLock<ProgressBar> =
+    LazyLock::new(|| ProgressBar::with_draw_target(None, draw_target()));
+static WARNINGS: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
 pub struct Console {
     /// It draws nothing unless stderr is a terminal, and makes way for all that is said.
     pub bar: ProgressBar,
     json: bool,
-    warnings: RefCell<Vec<String>>,
     simulated: Cell<bool>,
     /// `simulate` reports when it is ready, not when it ends.
     reported: Cell<bool>,
@@ -28,24 +36,22 @@ pub struct Console {
 impl Console {
     pub fn new(json: bool) -> Self {
         Self {
-            bar: ProgressBar::with_draw_target(None, draw_target()),
+            bar: BAR.clone(),
             json,
-            warnings: RefCell::default(),
             simulated: Cell::new(false),
             reported: Cell::new(false),
             output_lost: Cell::new(false),
         }
     }
 
+    /// It may have several lines, so text from a module goes through [`escape::line`] first.
     pub fn say(&self, text: impl Display) {
-        let write = || drop(writeln!(io::stderr(), "{}", harmless(&text.to_string())));
-        // Making way would draw a bar that is not in use.
-        if self.bar.message().is_empty() { write() } else { self.bar.suspend(write) }
+        say(text);
     }
 
+    /// One line, which also goes into the JSON result.
     pub fn warn(&self, warning: impl Display) {
-        self.say(format_args!("warning: {warning}"));
-        self.warnings.borrow_mut().push(warning.to_string());
+        warn(warning);
     }
 
     pub fn mark_simulated(&self) {
@@ -64,18 +70,20 @@ impl Console {
         if self.json {
             self.print_json(report);
         } else if !report.text.is_empty() {
-            self.write(&harmless(report.text.trim_end()));
+            self.write(escape::lines(&report.text).trim_end());
         }
     }
 
     pub fn print_json(&self, Report { mut fields, failure, .. }: Report) {
         fields["ok"] = failure.is_none().into();
         fields["simulated"] = self.simulated.get().into();
-        fields["warnings"] = self.warnings.take().into();
+        fields["warnings"] = std::mem::take(&mut *warnings()).into();
+        let has_failed = failure.is_some();
         if let Some(failure) = failure {
             fields["error"] = failure.to_json();
         }
-        self.write(&fields.to_string());
+        let document = escape::json(&fields);
+        self.write(&if has_failed { secrets::withhold(&document) } else { document });
     }
 
     /// Prints the result and the failure.
@@ -89,23 +97,69 @@ impl Console {
                 ExitCode::SUCCESS
             };
         };
-        self.say(format_args!("error: {}", failure.message));
+        say(format_args!("error: {}", escape::line(&secrets::withhold(&failure.message))));
         if let Some(state) = failure.state {
-            self.say(format_args!("state: {state}"));
+            say(format_args!("state: {state}"));
         }
-        self.say(format_args!("help: {}", failure.help));
+        let help = escape::lines(&secrets::withhold(&failure.help));
+        let help: Vec<_> = help.lines().map(|line| line.trim_start()).collect();
+        say(format_args!("help: {}", help.join(HELP_INDENT)));
         failure.kind.exit_code()
     }
 
     fn write(&self, text: &str) {
+        if files::stdout_is_taken() {
+            return say(text);
+        }
         let mut stdout = io::stdout();
         if let Err(error) = writeln!(stdout, "{text}").and_then(|()| stdout.flush())
-            && error.kind() != ErrorKind::BrokenPipe
+            && !has_no_reader(&error)
         {
-            self.say(format_args!("error: cannot write the result: {error}"));
+            say(format_args!("error: cannot write the result: {error}"));
             self.output_lost.set(true);
         }
     }
+}
+
+/// As [`Console::warn`], for code that has no console at hand.
+pub fn warn(warning: impl Display) {
+    let warning = warning.to_string();
+    say(format_args!("warning: {}", escape::line(&warning)));
+    warnings().push(warning);
+}
+
+fn say(text: impl Display) {
+    let line = escape::lines(&text.to_string()) + "\n";
+    let write = || drop(io::stderr().write_all(line.as_bytes()));
+    // Making way would draw a bar that is not in use.
+    if BAR.message().is_empty() { write() } else { BAR.suspend(write) }
+}
+
+fn warnings() -> MutexGuard<'static, Vec<String>> {
+    WARNINGS.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Whether writing to stdout failed only because its pipe, socket or terminal has been closed.
+fn has_no_reader(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) || has_hung_up(error)
+}
+
+/// A failing disk gives the same error, and a terminal that has hung up no longer says that it is one.
+#[cfg(unix)]
+fn has_hung_up(error: &io::Error) -> bool {
+    use std::os::unix::fs::FileTypeExt;
+    const EIO: i32 = 5;
+    const ENXIO: i32 = 6;
+    let stdout = same_file::Handle::stdout().and_then(|stdout| stdout.as_file().metadata());
+    // macOS takes the device away altogether.
+    matches!(error.raw_os_error(), Some(EIO | ENXIO))
+        && stdout.ok().is_none_or(|stdout| stdout.file_type().is_char_device())
+}
+
+#[cfg(not(unix))]
+fn has_hung_up(error: &io::Error) -> bool {
+    const ERROR_PIPE_NOT_CONNECTED: i32 = 233;
+    error.raw_os_error() == Some(ERROR_PIPE_NOT_CONNECTED)
 }
 
 /// indicatif's own choice would also hide the bar on a terminal that has no `TERM`.
@@ -116,9 +170,4 @@ fn draw_target() -> ProgressDrawTarget {
     } else {
         ProgressDrawTarget::hidden()
     }
-}
-
-/// Names come from modules and files, and must not drive the terminal.
-fn harmless(text: &str) -> String {
-    text.replace(|character: char| character.is_control() && character != '\n', "\u{FFFD}")
 }

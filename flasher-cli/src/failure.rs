@@ -71,6 +71,12 @@ impl Failure {
         Self { kind, ..self }
     }
 
+    #[must_use]
+    pub fn in_file(mut self, name: String) -> Self {
+        self.place.file = Some(name);
+        self
+    }
+
     /// For a failure that came before any module was stopped.
     pub fn untouched(error: impl Into<Self>) -> Self {
         Self { state: Some(ModuleState::Untouched), ..error.into() }

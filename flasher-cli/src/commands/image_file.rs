@@ -3,42 +3,103 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use elmbflash_images::{Image, PublicKey, SealedImage};
+use elmbflash_images::{Image, ImageError, PublicKey, SealedImage};
+use elmbflash_protocol::Chip;
 use serde_json::{Value, json};
 
 use crate::console::Console;
 use crate::failure::Failure;
-use crate::files::Output;
+use crate::files::{Input, Output};
 
 #[derive(Args)]
 pub struct ImageFile {
-    /// The firmware: Intel HEX, ELF or raw binary
+    /// The firmware: Intel HEX, ELF or raw binary; - for stdin
     #[arg(value_name = "IMAGE")]
     pub path: PathBuf,
 
     /// IMAGE is a whole-chip dump: leave out its boot section
     #[arg(long, display_order = 50)]
     drop_bootloader: bool,
+
+    /// Take IMAGE even if it seems to be for another chip, or not to be AVR code
+    #[arg(long, display_order = 50)]
+    pub force: bool,
 }
 
 impl ImageFile {
+    /// Refuses what is not for any of our chips, unless forced.
     pub fn read(&self, console: &Console) -> Result<Image, Failure> {
         let image = self.read_another(&self.path)?;
-        for warning in image.warnings() {
-            console.warn(format_args!("{}: {warning}", image.name()));
-        }
+        self.overrule(image.check_processor(), console)?;
+        warn_about(&image, console);
         Ok(image)
     }
 
-    /// Reads a second image in the same way.
+    /// Reads a second image, with no refusal that `--force` would lift and no warning.
     pub fn read_another(&self, path: &Path) -> Result<Image, Failure> {
-        let image = Image::read(path)?;
+        let Input { name, content } = Input::read(path)?;
+        let image = Image::parse(&name, &content)?;
         Ok(if self.drop_bootloader { image.drop_bootloader() } else { image })
+    }
+
+    /// Refuses an image that names a chip of another family than `chip`, unless forced, and warns
+    /// of another size.
+    pub fn check_built_for(
+        &self,
+        image: &Image,
+        chip: Chip,
+        console: &Console,
+    ) -> Result<(), Failure> {
+        let verdict = image.check_built_for(chip);
+        if let Ok(Some(warning)) = &verdict {
+            console.warn(format_args!("{}: {warning}", image.name()));
+        }
+        self.overrule(verdict.map(drop), console)
+    }
+
+    /// With `--force`, a refusal becomes a warning.
+    pub fn overrule(
+        &self,
+        verdict: Result<(), ImageError>,
+        console: &Console,
+    ) -> Result<(), Failure> {
+        match verdict {
+            Err(error) if self.force => console.warn(format_args!("{error}; taken for --force")),
+            verdict => verdict?,
+        }
+        Ok(())
     }
 }
 
+pub fn warn_about(image: &Image, console: &Console) {
+    for warning in image.warnings() {
+        console.warn(format_args!("{}: {warning}", image.name()));
+    }
+}
+
+/// For a file that is written, or shown, before anybody knows which module it is for.
+pub fn warn_of_hang(image: &Image, sealed: &SealedImage, console: &Console) {
+    if !sealed.hangs_elmbio() {
+        return;
+    }
+    let (name, length) = (image.name(), sealed.length().0);
+    let outcome = match image.elmbio_version() {
+        Some(version) => format!("this {version} will never start"),
+        None => "an application based on NIKHEF's ELMBio or ELMBfw never starts".into(),
+    };
+    console.warn(format_args!(
+        "{name}: sealed, it is {length} bytes long, and from 64 KiB on {outcome}; take off any \
+         padding, make it smaller, or flash the unsealed file with --no-crc"
+    ));
+}
+
+pub fn read_key(path: &Path) -> Result<PublicKey, Failure> {
+    let Input { name, content } = Input::read(path)?;
+    Ok(PublicKey::from_pem(&name, &content)?)
+}
+
 pub fn read_keys(paths: &[PathBuf]) -> Result<Vec<PublicKey>, Failure> {
-    paths.iter().map(|path| Ok(PublicKey::read(path)?)).collect()
+    paths.iter().map(|path| read_key(path)).collect()
 }
 
 /// As Intel HEX or, if the name asks for it, as the whole application section.

@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use elmbflash_images::{Image, ImageError, SealedImage, Signed};
+use elmbflash_images::{ErrorKind, Image, ImageError, SealedImage, Signed};
 use elmbflash_protocol::{ByteAddress, Chip};
 use serde_json::{Value, json};
 
-use super::image_file::{ImageFile, read_keys};
+use super::image_file::{ImageFile, read_keys, warn_about, warn_of_hang};
 use crate::console::Console;
 use crate::failure::Failure;
 use crate::report::{Report, hex_digits};
@@ -35,26 +35,46 @@ struct Inspection {
     image: Image,
     fits: Vec<(Chip, Result<SealedImage, ImageError>)>,
     signed: Option<Signed>,
-    /// `None` without a key.
+    /// `None` if only a key could tell.
     verdict: Option<Result<(), ImageError>>,
 }
 
 impl Inspect {
     pub fn run(self, console: &Console) -> Result<Report, Failure> {
         let keys = read_keys(&self.keys)?;
-        let image = self.image.read(console)?;
+        // It shows what it can even of a file that it refuses.
+        let image = self.image.read_another(&self.image.path)?;
+        let suits = self.image.overrule(image.check_processor(), console).and_then(|()| {
+            self.chip.map_or(Ok(()), |chip| self.image.check_built_for(&image, chip, console))
+        });
+        warn_about(&image, console);
+
         let signed = image.signed();
         let own_chip = signed.as_ref().map(|signed| signed.chip).or(image.sealed_for());
         let chips = self.chip.or(own_chip).map_or(Chip::ALL.to_vec(), |chip| vec![chip]);
-        let usable = self.chip.map_or_else(|| image.check(), |chip| image.seal(chip).map(drop));
-        let inspection = Inspection {
-            fits: chips.into_iter().map(|chip| (chip, image.seal(chip))).collect(),
-            verdict: (!keys.is_empty()).then(|| image.verify(&keys).map(drop)),
-            signed,
-            image,
+        let seal = |chip| {
+            if !self.image.force {
+                image.check_processor()?;
+                image.check_built_for(chip)?;
+            }
+            image.seal(chip)
         };
-        let error = usable.and(inspection.verdict.clone().unwrap_or(Ok(()))).err();
-        Ok(Report::new(inspection.text(), inspection.fields()).failing(error.map(Into::into)))
+        let fits = self.chip.map_or(Ok(()), |chip| image.seal(chip).map(drop));
+        let whole = image.check();
+        let verdict = match &whole {
+            _ if !keys.is_empty() => Some(image.verify(&keys).map(drop)),
+            Err(error) if error.kind() == ErrorKind::BadSignature => Some(whole.clone()),
+            _ => None,
+        };
+        let usable = fits.and(whole).and(verdict.clone().unwrap_or(Ok(())));
+        let failure = suits.and(usable.map_err(Into::into)).err();
+
+        let fits = chips.into_iter().map(|chip| (chip, seal(chip))).collect();
+        let inspection = Inspection { image, fits, signed, verdict };
+        if let (Some(sealed), Some(_)) = (inspection.sealed(), inspection.image.elmbio_version()) {
+            warn_of_hang(&inspection.image, sealed, console);
+        }
+        Ok(Report::new(inspection.text(), inspection.fields()).failing(failure))
     }
 }
 
@@ -70,6 +90,8 @@ impl Inspection {
             ("File", format!("{} ({})", image.name(), image.format())),
             ("Size", format!("{} bytes", image.size())),
         ];
+        rows.extend(image.built_for().map(|chip| ("Built for", chip.name().into())));
+        rows.extend(image.elmbio_version().map(|version| ("Contains", version)));
         rows.extend(image.ranges().iter().take(RANGES_SHOWN).map(|range| {
             let (last, size) = (ByteAddress(range.end.0 - 1), range.end.0 - range.start.0);
             ("Range", format!("{} to {last} ({size} bytes)", range.start))
@@ -100,6 +122,7 @@ impl Inspection {
             ("Signature", format!("RSA-{}, key {:08x}: {verdict}", signed.key_bits, signed.key_id)),
             ("Device", signed.device.clone()),
             ("Version", signed.version.clone()),
+            ("Counter", signed.counter.to_string()),
             ("SHA-256", hex_digits(&signed.sha256)),
         ]
     }
@@ -121,6 +144,7 @@ impl Inspection {
                 "chip": signed.chip.name(),
                 "device": signed.device,
                 "version": signed.version,
+                "counter": signed.counter,
                 "code_length": signed.code_length,
                 "sha256": hex_digits(&signed.sha256),
                 "key_id": format!("{:08x}", signed.key_id),
@@ -133,6 +157,8 @@ impl Inspection {
             "size": image.size(),
             "ranges": ranges.map(|range| json!({ "start": range.start.0, "end": range.end.0 }))
                 .collect::<Value>(),
+            "built_for": image.built_for().map(Chip::name),
+            "elmbio_version": image.elmbio_version(),
             "sealed_for": image.sealed_for().map(Chip::name),
             "length": self.sealed().map(|sealed| sealed.length().0),
             "crc": self.sealed().map(SealedImage::crc),

@@ -8,7 +8,7 @@ use elmbflash_images::PrivateKey;
 use serde_json::json;
 
 use crate::failure::{Failure, Kind};
-use crate::files::{self, Access};
+use crate::files::{self, Access, Output};
 use crate::report::Report;
 
 #[derive(Args)]
@@ -23,7 +23,7 @@ pub struct Keygen {
     )]
     output: PathBuf,
 
-    /// The public key's file, which must not exist [default: beside the other, ending in .pub.pem]
+    /// The public key's file, which must not exist; - for stdout [default: beside the other, ending in .pub.pem]
     #[arg(long, value_name = "PUBLIC.pem")]
     public: Option<PathBuf>,
 }
@@ -31,15 +31,23 @@ pub struct Keygen {
 impl Keygen {
     pub fn run(self) -> Result<Report, Failure> {
         let private_path = self.output;
+        if files::is_stdout(&private_path) {
+            let message = "a private key is never printed, since stdout often ends in a log";
+            return Err(Failure::new(Kind::Usage, message, "name a file with --output"));
+        }
         let public_path = self.public.unwrap_or_else(|| private_path.with_extension("pub.pem"));
         files::keep_apart(&public_path, &[&private_path])?;
+        let stdout = files::is_stdout(&public_path).then(|| Output::new(&public_path, &[]));
 
         let key = PrivateKey::generate()?;
         let public = key.public_key();
         create(&private_path, &key.to_pem(), Access::Owner)?;
+        let written = match stdout {
+            Some(stdout) => stdout.and_then(|stdout| stdout.write(public.to_pem().as_bytes())),
+            None => create(&public_path, &public.to_pem(), Access::Everyone),
+        };
         // Half a pair would be in the way of the next try.
-        create(&public_path, &public.to_pem(), Access::Everyone)
-            .inspect_err(|_| drop(std::fs::remove_file(&private_path)))?;
+        written.inspect_err(|_| drop(std::fs::remove_file(&private_path)))?;
 
         let (private_path, public_path) =
             (private_path.to_string_lossy(), public_path.to_string_lossy());

@@ -36,7 +36,7 @@ impl Read {
                 if self.eeprom { flasher.read_eeprom(node) } else { flasher.read_flash(node) }?;
             let content =
                 if output.is_binary() { backup.bytes.clone() } else { self.to_hex(&backup).into() };
-            output.write(&content).map_err(|failure| self.rescue(&content, failure))?;
+            output.write_backup(&content).map_err(|failure| self.rescue(&content, failure))?;
 
             let (memory, length) =
                 (if self.eeprom { "EEPROM" } else { "flash" }, backup.bytes.len());

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 use elmbflash_protocol::Chip;
 
-use super::image_file::{ImageFile, sealed_fields, write_sealed};
+use super::image_file::{ImageFile, sealed_fields, warn_of_hang, write_sealed};
 use crate::console::Console;
 use crate::failure::Failure;
 use crate::files::Output;
@@ -21,15 +21,23 @@ pub struct Seal {
     #[arg(long, value_parser = values::chip)]
     chip: Chip,
 
-    /// The file to write: Intel HEX, or raw binary if it ends in .bin
+    /// The file to write: Intel HEX, or raw binary if it ends in .bin; - for stdout
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
 }
 
 impl Seal {
     pub fn run(self, console: &Console) -> Result<Report, Failure> {
-        let sealed = self.image.read(console)?.seal(self.chip)?;
-        write_sealed(&sealed, &Output::new(&self.output, &[&self.image.path])?)?;
+        // First, so that not even a failure's report goes to a stdout that is to carry the file.
+        let output = Output::new(&self.output, &[&self.image.path]);
+        let image = self.image.read(console)?;
+        self.image.check_built_for(&image, self.chip, console)?;
+        let sealed = image.seal(self.chip)?;
+        write_sealed(&sealed, &output?)?;
+        warn_of_hang(&image, &sealed, console);
+        if let Err(error) = image.check() {
+            console.warn(format_args!("{error}; `flash` will refuse it"));
+        }
         let text = format!(
             "{}: sealed for the {}, {} bytes, CRC {:04X}h",
             self.output.display(),

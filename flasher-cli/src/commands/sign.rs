@@ -1,34 +1,30 @@
 //! `elmbflash sign`.
 
-use std::fs::File;
-use std::io::Read;
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use elmbflash_images::{PrivateKey, PublicKey};
+use elmbflash_images::PrivateKey;
 use elmbflash_protocol::Chip;
 use serde_json::json;
 
-use super::image_file::{ImageFile, sealed_fields, write_sealed};
+use super::image_file::{ImageFile, read_key, sealed_fields, warn_of_hang, write_sealed};
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
-use crate::files::Output;
+use crate::files::{Input, Output};
 use crate::report::Report;
 use crate::values;
-
-/// More than any signature, so that a wrong file is refused by its size and not read whole.
-const SIGNATURE_FILE_LIMIT: u64 = 1 << 16;
 
 #[derive(Args)]
 pub struct Sign {
     #[command(flatten)]
     image: ImageFile,
 
-    /// The private key; with --signature, the public key
+    /// The private key; with --signature, the public key; - for stdin
     #[arg(long, value_name = "KEY.pem")]
     key: Option<PathBuf>,
 
-    /// Without --key, the environment variable that holds the private key's PEM text
+    /// Without --key, the environment variable that holds the private key, or its file's name
     #[arg(
         long,
         value_name = "VARIABLE",
@@ -45,9 +41,13 @@ pub struct Sign {
     #[arg(long, value_name = "NAME")]
     device: String,
 
-    /// The firmware's version, up to 32 bytes
+    /// The firmware's version, up to 32 bytes; 30 with a --counter above 0
     #[arg(long)]
     version: String,
+
+    /// The security counter, 0 to 255: a bootloader with anti-rollback takes no lower one afterwards
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    counter: u8,
 
     /// Use no key, and write the bytes that an HSM or openssl is to sign
     #[arg(long, conflicts_with_all = ["key", "signature"])]
@@ -57,17 +57,27 @@ pub struct Sign {
     #[arg(long, value_name = "FILE", requires = "key")]
     signature: Option<PathBuf>,
 
-    /// The file to write: Intel HEX, or raw binary if it ends in .bin
+    /// The file to write: Intel HEX, or raw binary if it ends in .bin; - for stdout
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
 }
 
 impl Sign {
-    pub fn run(self, console: &Console) -> Result<Report, Failure> {
-        let image = self.image.read(console)?;
-        let request = image.signing_request(self.chip, &self.device, &self.version)?;
+    pub fn run(mut self, console: &Console) -> Result<Report, Failure> {
+        if self.key.is_none() && !self.detached {
+            self.key = self.key_file_in_variable();
+        }
         let inputs = [&self.image.path].into_iter().chain(&self.key).chain(&self.signature);
-        let output = Output::new(&self.output, &inputs.map(PathBuf::as_path).collect::<Vec<_>>())?;
+        // First, so that not even a failure's report goes to a stdout that is to carry the file.
+        let output = Output::new(&self.output, &inputs.map(PathBuf::as_path).collect::<Vec<_>>());
+        let image = self.image.read(console)?;
+        self.image.check_built_for(&image, self.chip, console)?;
+        let request = image.signing_request(self.chip, &self.device, &self.version)?;
+        let (request, output) = (request.with_counter(self.counter)?, output?);
+        if let Some(old) = image.signed().filter(|old| old.counter > self.counter) {
+            let (name, old, new) = (image.name(), old.counter, self.counter);
+            console.warn(format_args!("{name}: its counter of {old} is lowered to {new}"));
+        }
         let file = self.output.to_string_lossy();
         if self.detached {
             output.write(request.bytes_to_sign())?;
@@ -79,51 +89,59 @@ impl Sign {
         }
 
         let (sealed, key) = if let (Some(signature), Some(key)) = (&self.signature, &self.key) {
-            let key = PublicKey::read(key)?;
-            (request.attach(&read_signature(signature)?, &key)?, key)
+            let key = read_key(key)?;
+            (request.attach(&Input::read(signature)?.content, &key)?, key)
         } else {
             let key = self.private_key()?;
             (request.sign(&key)?, key.public_key())
         };
         write_sealed(&sealed, &output)?;
+        warn_of_hang(&image, &sealed, console);
 
-        let Self { chip, device, version, .. } = &self;
+        let Self { chip, version, counter, .. } = &self;
+        let device = sealed.signed().map_or_else(|| self.device.clone(), |signed| signed.device);
         let key_id = format!("{:08x}", key.id());
-        let text = format!("{file}: {device} {version} for the {chip}, signed with key {key_id}");
+        let mut text =
+            format!("{file}: {device} {version} for the {chip}, signed with key {key_id}");
+        if *counter > 0 {
+            text += &format!(", counter {counter}");
+        }
         let mut fields = sealed_fields(&sealed, &self.output);
-        fields["device"] = device.as_str().into();
+        fields["device"] = device.into();
         fields["version"] = version.as_str().into();
+        fields["counter"] = (*counter).into();
         fields["key_id"] = key_id.into();
         Ok(Report::new(text, fields))
     }
 
-    fn private_key(&self) -> Result<PrivateKey, Failure> {
-        if let Some(path) = &self.key {
-            return Ok(PrivateKey::read(path)?);
-        }
-        let variable = &self.key_env;
-        // Someone who wrote `--key-env "$KEY"` must not find the key in their CI log.
-        if !variable.chars().all(|letter| letter.is_ascii_alphanumeric() || letter == '_') {
+    /// GitLab's file variables and Jenkins's secret files hold a path, not the secret.
+    fn key_file_in_variable(&self) -> Option<PathBuf> {
+        self.variable().ok()?.map(PathBuf::from).filter(|path| Path::is_file(path))
+    }
+
+    fn variable(&self) -> Result<Option<OsString>, Failure> {
+        // Whatever else it is, it must not be shown: it may be the secret.
+        let is_in_name = |letter: char| letter.is_ascii_alphanumeric() || letter == '_';
+        if self.key_env.is_empty() || !self.key_env.chars().all(is_in_name) {
             let help = "give the variable's name, without a dollar sign";
             return Err(Failure::new(Kind::Usage, "--key-env names no variable", help));
         }
-        let pem = std::env::var_os(variable).filter(|pem| !pem.is_empty()).ok_or_else(|| {
+        Ok(std::env::var_os(&self.key_env).filter(|value| !value.is_empty()))
+    }
+
+    fn private_key(&self) -> Result<PrivateKey, Failure> {
+        if let Some(path) = &self.key {
+            let Input { name, content } = Input::read(path)?;
+            return Ok(PrivateKey::from_pem(&name, &content)?);
+        }
+        let variable = &self.key_env;
+        let key = self.variable()?.ok_or_else(|| {
             Failure::new(
                 Kind::Usage,
                 format!("no key is given, and {variable} is not set"),
                 format!("add --key PRIVATE.pem, or put the key's PEM text in {variable}"),
             )
         })?;
-        Ok(PrivateKey::from_pem(variable, pem.as_encoded_bytes())?)
+        Ok(PrivateKey::from_pem(variable, key.as_encoded_bytes())?)
     }
-}
-
-fn read_signature(path: &Path) -> Result<Vec<u8>, Failure> {
-    let mut signature = Vec::new();
-    let read = File::open(path)
-        .and_then(|file| file.take(SIGNATURE_FILE_LIMIT).read_to_end(&mut signature));
-    read.map(|_| signature).map_err(|error| {
-        let message = format!("cannot read {}: {error}", path.display());
-        Failure::new(Kind::Image, message, "check the signature file's name")
-    })
 }

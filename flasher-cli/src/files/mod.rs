@@ -1,0 +1,48 @@
+//! Reading files, and writing them without losing any.
+
+mod identity;
+mod input;
+mod keep;
+mod output;
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, Write};
+use std::path::Path;
+
+pub use identity::{is_stdout, keep_apart};
+pub use input::Input;
+pub use output::{Output, stdout_is_taken};
+
+use crate::failure::{Failure, Kind};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Owner,
+    Everyone,
+}
+
+/// Fails if anything is at `path`, and leaves nothing behind if writing fails.
+pub fn create_new(path: &Path, content: &[u8], access: Access) -> io::Result<()> {
+    let mut options = OpenOptions::new();
+    if access == Access::Owner {
+        // Elsewhere the folder's permissions apply.
+        #[cfg(unix)]
+        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    }
+    let mut file = options.write(true).create_new(true).open(path)?;
+    let written = file.write_all(content).and_then(|()| file.sync_all());
+    written.inspect_err(|_| drop(fs::remove_file(path)))
+}
+
+pub fn cannot_write(path: &Path, error: &io::Error) -> Failure {
+    Failure::new(
+        Kind::Output,
+        format!("cannot write {}: {error}", path.display()),
+        "name another file, in a folder that exists, that you may write to, and that has room",
+    )
+}
+
+/// `-` is stdin for an input, and stdout for an output.
+fn is_dash(path: &Path) -> bool {
+    path.as_os_str() == "-"
+}
