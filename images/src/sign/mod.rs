@@ -10,6 +10,7 @@ pub use key::{PrivateKey, PublicKey};
 pub use request::SigningRequest;
 pub use verify::Signed;
 
+use elmbflash_protocol::manifest::Manifest;
 use rsa::sha2::{Digest, Sha256};
 
 /// Whether two device names (object 1008h) are the same, whether they come from a module, a
@@ -19,8 +20,8 @@ pub fn same_device(one: &str, other: &str) -> bool {
     one.trim_matches(is_padding) == other.trim_matches(is_padding)
 }
 
-/// Byte 107 of a manifest is the security counter if the version leaves this byte 0.
-const COUNTER_GUARD: usize = 106;
+/// A manifest has a security counter if its version leaves this byte 0.
+const COUNTER_GUARD: usize = Manifest::COUNTER - 1;
 
 fn sha256(bytes: &[u8]) -> [u8; 32] {
     Sha256::digest(bytes).into()

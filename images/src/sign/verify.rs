@@ -53,11 +53,10 @@ impl<'a> Parts<'a> {
 
     /// `None` unless the manifest is in our format, and is for this much code.
     fn describe(&self) -> Option<Signed> {
-        let code_length = Manifest(*self.manifest).code_length();
-        let (version, counter) = match self.manifest[COUNTER_GUARD..] {
-            [0, counter] => (Manifest::VERSION.start..COUNTER_GUARD, counter),
-            _ => (Manifest::VERSION, 0),
-        };
+        let manifest = Manifest(*self.manifest);
+        let (code_length, counter) = (manifest.code_length(), manifest.counter());
+        let version =
+            if counter > 0 { Manifest::VERSION.start..COUNTER_GUARD } else { Manifest::VERSION };
         (code_length as usize == self.code.len()).then_some(Signed {
             chip: self.chip()?,
             device: self.text(Manifest::DEVICE).trim_end_matches(' ').into(),

@@ -132,7 +132,7 @@ fn a_dump_need_not_be_sealed() {
     for chip in [At90can64, At90can128] {
         let dump = Image::from_flash(&dump(&Image::from_flash(&code(1000)), chip));
         let mut padded = code(1000);
-        padded.resize(chip.code_capacity() as usize, 0xFF);
+        padded.resize(chip.code_capacity().min(0xFFFD) as usize, 0xFF);
         assert_eq!(dump.drop_bootloader().seal(chip).unwrap().code(), padded);
     }
 }
