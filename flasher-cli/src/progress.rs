@@ -42,6 +42,9 @@ impl<'a> Progress<'a> {
                 self.positions.insert(node, Position { stage, done, total });
                 self.draw(node, stage);
             }
+            Event::Scanning { done, total } => {
+                self.draw_bar("scanning".into(), done.into(), total.into());
+            }
             Event::Finished { node, .. } => {
                 self.positions.remove(&node);
             }
@@ -55,10 +58,6 @@ impl<'a> Progress<'a> {
 
     /// One bar stands for all the modules that are in the same stage as `node`.
     fn draw(&mut self, node: NodeId, stage: Stage) {
-        let bar = &self.console.bar;
-        if bar.is_hidden() {
-            return;
-        }
         let alike = || self.positions.values().filter(|position| position.stage == stage);
         let total: u64 = alike().map(|position| u64::from(position.total)).sum();
         let done: u64 = alike().map(|position| u64::from(position.done)).sum();
@@ -66,6 +65,15 @@ impl<'a> Progress<'a> {
             1 => format!("node {node}: {stage}"),
             count => format!("{count} modules: {stage}"),
         };
+        self.draw_bar(message, done, total);
+    }
+
+    /// With a `total` of 0 it is only a spinner.
+    pub fn draw_bar(&mut self, message: String, done: u64, total: u64) {
+        let bar = &self.console.bar;
+        if bar.is_hidden() {
+            return;
+        }
         let shown = Some((message.clone(), total > 0));
         let is_new = self.shown != shown;
         if is_new {

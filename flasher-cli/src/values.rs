@@ -58,6 +58,29 @@ pub fn bitrate(text: &str) -> Result<u32, String> {
     rate.ok_or("write a CAN bit rate of at most 1M, such as 125k or 125000".into())
 }
 
+/// The value of `--bitrate` on a bus.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bitrate {
+    Auto,
+    Fixed(u32),
+}
+
+pub fn bitrate_or_auto(text: &str) -> Result<Bitrate, String> {
+    if text.eq_ignore_ascii_case("auto") {
+        Ok(Bitrate::Auto)
+    } else {
+        bitrate(text).map(Bitrate::Fixed)
+    }
+}
+
+/// As [`bitrate`] reads it: `125k`.
+pub fn short_bitrate(bitrate: u32) -> String {
+    match bitrate {
+        1_000_000 => "1M".into(),
+        _ => format!("{}k", f64::from(bitrate) / 1000.0),
+    }
+}
+
 pub fn clock(text: &str) -> Result<u32, String> {
     let hertz = scaled(text, &["hz"]).filter(|&hertz| hertz >= 1000);
     hertz.ok_or("write a frequency such as 4MHz, 7.3728MHz or 4000000".into())

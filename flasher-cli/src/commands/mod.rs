@@ -1,8 +1,10 @@
 //! The commands, one to a file.
 
 mod bootloader;
+mod buses;
 mod completions;
 mod describe;
+mod each_node;
 mod flash;
 mod image_file;
 mod info;
@@ -30,17 +32,19 @@ use crate::report::Report;
 pub enum Command {
     /// Update modules: write an image, verify it and start it
     Flash(flash::Flash),
+    /// List this computer's adapters, each with its value for --bus
+    Buses,
     /// List the nodes on the bus, changing nothing
     Scan(scan::Scan),
     /// Show one node in full
     Info(info::Info),
-    /// Check that a module holds an image, without stopping it
+    /// Check that modules hold an image, without stopping them
     Verify(verify::Verify),
     /// Save a module's flash or EEPROM to a file
     Read(read::Read),
     /// Update a module whose application hangs, by catching it at power-up
     Recover(recover::Recover),
-    /// Make a waiting bootloader start its application
+    /// Make waiting bootloaders start their applications
     Start(start::Start),
     /// Give a module another node-ID
     SetNodeId(set_node_id::SetNodeId),
@@ -64,6 +68,7 @@ impl Command {
     pub fn run(self, console: &Console) -> Result<Report, Failure> {
         match self {
             Self::Flash(command) => command.run(console),
+            Self::Buses => Ok(buses::run(console)),
             Self::Scan(command) => command.run(console),
             Self::Info(command) => command.run(console),
             Self::Verify(command) => command.run(console),

@@ -8,13 +8,17 @@ use elmbflash_protocol::NodeId;
 use serde_json::{Value, json};
 
 use super::describe;
-use crate::connection::Connection;
+use crate::connection::{Connection, Search};
 use crate::console::Console;
 use crate::failure::Failure;
+use crate::progress::Progress;
 use crate::report::Report;
 use crate::values::{self, Nodes};
 
 const LISTENING_STEP: Duration = Duration::from_millis(100);
+
+/// Heartbeats and an iseg EBS's announcements usually come once a second.
+const LISTENING_AT_EACH_RATE: Duration = Duration::from_millis(1200);
 
 #[derive(Args)]
 pub struct Scan {
@@ -26,7 +30,7 @@ pub struct Scan {
     #[arg(long, conflicts_with = "nodes")]
     listen: bool,
 
-    /// How long to listen, in seconds
+    /// How long to listen, in seconds; with --bitrate auto, at each rate
     #[arg(long, value_name = "TIME", default_value = "3", requires = "listen",
           value_parser = values::duration)]
     timeout: Duration,
@@ -37,9 +41,11 @@ pub struct Scan {
 
 impl Scan {
     pub fn run(self, console: &Console) -> Result<Report, Failure> {
-        self.connection.run(console, &[], |flasher| {
+        let listening = if self.listen { self.timeout } else { LISTENING_AT_EACH_RATE };
+        let search = Search { listening, may_ask: !self.listen };
+        self.connection.survey(console, &[], search, &|flasher| {
             let (survey, failure) = if self.listen {
-                listen(flasher, self.timeout)
+                listen(flasher, self.timeout, console)
             } else if self.nodes.is_empty() {
                 (flasher.scan(&NodeId::all().collect::<Vec<_>>())?, None)
             } else {
@@ -73,9 +79,11 @@ impl Scan {
 }
 
 /// In steps, so that Ctrl-C does not lose what was heard.
-fn listen(flasher: &mut Flasher, mut left: Duration) -> (Survey, Option<Failure>) {
-    let mut heard = Survey::default();
+fn listen(flasher: &mut Flasher, time: Duration, console: &Console) -> (Survey, Option<Failure>) {
+    let (mut heard, mut left, mut progress) = (Survey::default(), time, Progress::new(console));
     while !left.is_zero() {
+        let [done, total] = [time - left, time].map(|time| time.as_millis() as u64);
+        progress.draw_bar("listening".into(), done, total);
         let step = left.min(LISTENING_STEP);
         match flasher.listen(step) {
             Ok(survey) => heard = survey,

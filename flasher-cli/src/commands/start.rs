@@ -1,10 +1,12 @@
 //! `elmbflash start`.
 
 use clap::Args;
-use elmbflash_flasher::Started;
+use elmbflash_flasher::{Flasher, Started};
+use elmbflash_protocol::NodeId;
 use serde_json::json;
 
-use crate::connection::Target;
+use super::each_node::each_node;
+use crate::connection::Targets;
 use crate::console::Console;
 use crate::failure::Failure;
 use crate::report::Report;
@@ -12,25 +14,27 @@ use crate::report::Report;
 #[derive(Args)]
 pub struct Start {
     #[command(flatten)]
-    target: Target,
+    targets: Targets,
 }
 
 impl Start {
     pub fn run(self, console: &Console) -> Result<Report, Failure> {
-        let node = self.target.node()?;
-        self.target.connection.run(console, &[], |flasher| {
-            let (result, text) = match flasher.start(node)? {
-                Started::AlreadyRunning => {
-                    ("already-running", "the application was running already")
-                }
-                Started::Running => ("running", "the application is running"),
-                _ => {
-                    console.warn(format_args!("node {node}: the application does not answer"));
-                    ("silent", "the application was started")
-                }
-            };
-            let fields = json!({ "node": node.get(), "result": result });
-            Ok(Report::new(format!("node {node}: {text}"), fields))
-        })
+        let nodes = self.targets.nodes()?;
+        self.targets
+            .connection
+            .run(console, &[], |flasher| each_node(&nodes, |node| start(flasher, node, console)))
     }
+}
+
+fn start(flasher: &mut Flasher, node: NodeId, console: &Console) -> Result<Report, Failure> {
+    let (result, text) = match flasher.start(node)? {
+        Started::AlreadyRunning => ("already-running", "the application was running already"),
+        Started::Running => ("running", "the application is running"),
+        _ => {
+            console.warn(format_args!("node {node}: the application does not answer"));
+            ("silent", "the application was started")
+        }
+    };
+    let fields = json!({ "node": node.get(), "result": result });
+    Ok(Report::new(format!("node {node}: {text}"), fields))
 }

@@ -1,11 +1,14 @@
 //! `elmbflash verify`.
 
 use clap::Args;
-use elmbflash_flasher::Cause;
+use elmbflash_flasher::{Cause, Flasher};
+use elmbflash_images::Image;
+use elmbflash_protocol::NodeId;
 use serde_json::json;
 
+use super::each_node::each_node;
 use super::image_file::ImageFile;
-use crate::connection::Target;
+use crate::connection::Targets;
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
 use crate::report::Report;
@@ -16,32 +19,41 @@ pub struct Verify {
     image: ImageFile,
 
     #[command(flatten)]
-    target: Target,
+    targets: Targets,
 }
 
 impl Verify {
     pub fn run(self, console: &Console) -> Result<Report, Failure> {
-        let node = self.target.node()?;
+        let nodes = self.targets.nodes()?;
         let image = self.image.read(console)?;
         image.check()?;
-        self.target.connection.run(console, &[&self.image.path], |flasher| {
-            let verified = flasher.verify(node, &image).map_err(|error| match error.cause {
-                Cause::OtherImage { .. } | Cause::Mismatch(_) | Cause::NoCrc => {
-                    Failure::from(error).of_kind(Kind::Mismatch)
-                }
-                _ => error.into(),
-            })?;
-            let (crc, flash_checked) = (verified.crc, verified.flash_checked);
-            if !flash_checked {
-                console.warn(format_args!(
-                    "node {node}: only the stored CRC was compared; the module did not check its \
-                     flash against it"
-                ));
-            }
-            Ok(Report::new(
-                format!("node {node} holds {} (CRC {crc:04X}h)", image.name()),
-                json!({ "node": node.get(), "crc": crc, "flash_checked": flash_checked }),
-            ))
+        self.targets.connection.run(console, &[&self.image.path], |flasher| {
+            each_node(&nodes, |node| verify(flasher, node, &image, console))
         })
     }
+}
+
+fn verify(
+    flasher: &mut Flasher,
+    node: NodeId,
+    image: &Image,
+    console: &Console,
+) -> Result<Report, Failure> {
+    let verified = flasher.verify(node, image).map_err(|error| match error.cause {
+        Cause::OtherImage { .. } | Cause::Mismatch(_) | Cause::NoCrc => {
+            Failure::from(error).of_kind(Kind::Mismatch)
+        }
+        _ => error.into(),
+    })?;
+    let (crc, flash_checked) = (verified.crc, verified.flash_checked);
+    if !flash_checked {
+        console.warn(format_args!(
+            "node {node}: only the stored CRC was compared; the module did not check its flash \
+             against it"
+        ));
+    }
+    Ok(Report::new(
+        format!("node {node} holds {} (CRC {crc:04X}h)", image.name()),
+        json!({ "node": node.get(), "crc": crc, "flash_checked": flash_checked }),
+    ))
 }

@@ -2,7 +2,9 @@
 
 mod name;
 mod options;
+mod survey;
 
+use std::fs::File;
 use std::path::Path;
 use std::time::Duration;
 
@@ -17,14 +19,17 @@ use crate::failure::{Failure, Kind};
 use crate::files::Output;
 use crate::progress::Progress;
 use crate::report::Report;
-use crate::{signals, values};
+use crate::signals;
+use crate::values::{self, Nodes};
 pub use name::BusName;
 pub use options::{BusOptions, Opened};
+pub use survey::Search;
 
 #[derive(Args)]
 #[command(next_help_heading = "Bus options")]
 pub struct Connection {
-    /// can0, slcan:PORT, slcan:PORT@BAUD, slcan:HOST:PORT, or sim for a simulated module
+    /// can0, slcan:PORT, kvaser:0 or another that `elmbflash buses` lists; slcan:PORT@BAUD,
+    /// slcan:HOST:PORT, python-can:INTERFACE:CHANNEL; or sim for a simulated module
     #[arg(short, long, env = "ELMBFLASH_BUS")]
     bus: Option<BusName>,
 
@@ -53,6 +58,26 @@ impl Target {
     }
 }
 
+/// A command's modules.
+#[derive(Args)]
+pub struct Targets {
+    /// The modules' node-IDs, such as 31 or 1,5,10-20 [not needed with --bus sim]
+    #[arg(short, long = "node", value_name = "NODES", value_parser = values::nodes)]
+    nodes: Vec<Nodes>,
+
+    #[command(flatten)]
+    pub connection: Connection,
+}
+
+impl Targets {
+    pub fn nodes(&self) -> Result<Vec<NodeId>, Failure> {
+        if self.nodes.is_empty() {
+            return Ok(vec![self.connection.implied_node()?]);
+        }
+        Ok(Nodes::merge(&self.nodes))
+    }
+}
+
 impl Connection {
     /// The node to use when none is named. On a real bus, we never guess.
     pub fn implied_node(&self) -> Result<NodeId, Failure> {
@@ -73,43 +98,50 @@ impl Connection {
         files: &[&Path],
         work: impl FnOnce(&mut Flasher) -> Result<Report, Failure>,
     ) -> Result<Report, Failure> {
-        let log = self.options.trace.as_deref().map(|path| Output::new(path, files)).transpose()?;
+        let output = self.trace_file(files)?;
         signals::interrupted();
-        let mut bus = self.open(console)?;
-        let Some(log) = log else { return Ok(self.drive(console, &mut *bus, work)) };
-        let mut traced = Trace::new(&mut *bus, log.open()?, self.bus()?.interface());
-        let report = self.drive(console, &mut traced, work);
+        let mut bus = self.announce(console, self.options.open(self.bus()?)?)?;
+        let mut log = output.map(|output| output.open()).transpose()?;
+        let mut report = self.traced(console, &mut *bus, log.as_mut(), |bus| {
+            let mut progress = Progress::new(console);
+            let mut flasher = self.options.flasher(bus).on_event(|event| progress.show(event));
+            work(&mut flasher).unwrap_or_else(Into::into)
+        })?;
+        if let Some(warning) = settle(&mut *bus, &mut report.failure) {
+            console.warn(warning);
+        }
+        Ok(report)
+    }
+
+    fn trace_file(&self, files: &[&Path]) -> Result<Option<Output>, Failure> {
+        self.options.trace.as_deref().map(|path| Output::new(path, files)).transpose()
+    }
+
+    fn traced(
+        &self,
+        console: &Console,
+        bus: &mut dyn Bus,
+        log: Option<&mut File>,
+        work: impl FnOnce(&mut dyn Bus) -> Report,
+    ) -> Result<Report, Failure> {
+        let Some(log) = log else { return Ok(work(bus)) };
+        let mut traced = Trace::new(bus, log, self.bus()?.interface());
+        let report = work(&mut traced);
         if let Err(error) = traced.finish() {
             console.warn(format_args!("the trace is cut short: {error}"));
         }
         Ok(report)
     }
 
-    fn drive(
-        &self,
-        console: &Console,
-        bus: &mut dyn Bus,
-        work: impl FnOnce(&mut Flasher) -> Result<Report, Failure>,
-    ) -> Report {
-        let mut progress = Progress::new(console);
-        let mut flasher = self.options.flasher(bus).on_event(move |event| progress.show(event));
-        let mut report = work(&mut flasher).unwrap_or_else(Into::into);
-        drop(flasher);
-        if let Some(warning) = settle(bus, &mut report.failure) {
-            console.warn(warning);
-        }
-        report
-    }
-
     pub fn bus(&self) -> Result<&BusName, Failure> {
         self.bus.as_ref().ok_or_else(no_bus_is_named)
     }
 
-    fn open(&self, console: &Console) -> Result<Box<dyn Bus>, Failure> {
-        let name = self.bus()?;
-        let Opened { bus, warnings } = self.options.open(name)?;
+    /// Tells the user what there is to know about a bus that has been opened.
+    fn announce(&self, console: &Console, opened: Opened) -> Result<Box<dyn Bus>, Failure> {
+        let Opened { bus, warnings } = opened;
         warnings.iter().for_each(|warning| console.warn(warning));
-        if *name != BusName::Simulated {
+        if *self.bus()? != BusName::Simulated {
             return Ok(bus);
         }
         console.mark_simulated();
@@ -122,8 +154,8 @@ impl Connection {
 }
 
 pub fn no_bus_is_named() -> Failure {
-    let help = "add --bus can0, --bus slcan:PORT or, to try it without hardware, --bus sim; \
-        or set ELMBFLASH_BUS";
+    let help = "add --bus with a value that `elmbflash buses` lists, such as can0 or slcan:PORT, or \
+        --bus sim to try it without hardware; or set ELMBFLASH_BUS";
     Failure::new(Kind::Usage, "no bus is named", help)
 }
 

@@ -10,7 +10,8 @@ use elmbflash_flasher::bus::Bus;
 use elmbflash_simulator::VirtualBus;
 
 use super::BusName;
-use crate::failure::Failure;
+use crate::failure::{Failure, Kind};
+use crate::values::Bitrate;
 use crate::{signals, values};
 
 const DEFAULT_BITRATE: u32 = 125_000;
@@ -18,9 +19,10 @@ const DEFAULT_BITRATE: u32 = 125_000;
 #[derive(Args)]
 #[command(next_help_heading = "Bus options")]
 pub struct BusOptions {
-    /// The CAN bit rate; a SocketCAN interface keeps its own [default: 125k]
-    #[arg(long, value_name = "RATE", env = "ELMBFLASH_BITRATE", value_parser = values::bitrate)]
-    bitrate: Option<u32>,
+    /// The CAN bit rate, or auto for scan to find it; a SocketCAN interface keeps its own [default: 125k]
+    #[arg(long, value_name = "RATE", env = "ELMBFLASH_BITRATE",
+          value_parser = values::bitrate_or_auto)]
+    bitrate: Option<Bitrate>,
 
     /// Use at most this share of the bus's time
     #[arg(long, value_name = "PERCENT", value_parser = values::percent)]
@@ -39,15 +41,35 @@ pub struct Opened {
 
 impl BusOptions {
     pub fn open(&self, name: &BusName) -> Result<Opened, Failure> {
-        let asked = self.bitrate.unwrap_or(DEFAULT_BITRATE);
+        if self.finds_bitrate() {
+            return Err(Failure::new(
+                Kind::Usage,
+                "only `scan` takes --bitrate auto",
+                "run `elmbflash scan --bitrate auto`, and give this command the rate that it finds",
+            ));
+        }
+        self.open_at_any_rate(name)
+    }
+
+    pub(super) fn finds_bitrate(&self) -> bool {
+        self.bitrate == Some(Bitrate::Auto)
+    }
+
+    /// Takes `auto` for the default, which suits a bus whose rate is not ours to set.
+    pub(super) fn open_at_any_rate(&self, name: &BusName) -> Result<Opened, Failure> {
+        let given = match self.bitrate {
+            Some(Bitrate::Fixed(bitrate)) => Some(bitrate),
+            _ => None,
+        };
+        let asked = given.unwrap_or(DEFAULT_BITRATE);
         let BusName::Adapter(adapter) = name else {
             let bus = Box::new(VirtualBus::with_one_module(asked));
             return Ok(Opened { bus, warnings: Vec::new() });
         };
         let bus = adapter.open(asked)?;
-        let mut warnings = Vec::new();
+        let mut warnings = Vec::from_iter(adapter.doubt_about(asked).map(String::from));
         // A controller's clock may not give the rate exactly.
-        if self.bitrate.is_some() && bus.bitrate().abs_diff(asked) > asked / 100 {
+        if given.is_some() && bus.bitrate().abs_diff(asked) > asked / 100 {
             warnings.push(format!(
                 "{adapter} runs at {} bit/s, and --bitrate does not change that; `ip link` does",
                 bus.bitrate()

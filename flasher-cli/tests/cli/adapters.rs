@@ -10,7 +10,7 @@ use elmbflash_simulator::SlcanServer;
 use crate::rack::{Rack, module};
 use crate::user::User;
 
-fn updates_through(quirks: &[AdapterQuirk]) {
+pub fn updates_through(quirks: &[AdapterQuirk]) {
     let user = User::new();
     let mut rack = Rack::with_adapter(quirks, [module(31)]);
     for (protocol, size) in [("stream", 2000), ("block", 1500)] {
@@ -51,6 +51,29 @@ fn one_that_only_ever_answers_to_refuse() {
 }
 
 #[test]
+fn there_is_a_warning_at_800k() {
+    let user = User::new();
+    let mut rack = Rack::new([]);
+    rack.run(&user, "scan --listen --timeout 0.1 --bitrate 800k").exits(0).says("750 kbit/s");
+    assert_eq!(rack.run(&user, "scan --listen --timeout 0.1 --bitrate 500k").exits(0).stderr, "");
+}
+
+#[test]
+fn a_port_that_never_answers_is_at_fault_and_not_the_cable() {
+    thread::scope(|scope| {
+        for command in ["scan --node 1", "scan --listen --timeout 0.1", "info --node 1"] {
+            scope.spawn(move || {
+                let (bus, adapter) = scripted(|_| Some(""));
+                let ran = User::new().run(&format!("{command} {bus}"));
+                let ran = ran.exits(4).says("has never answered").says("elmbflash buses");
+                assert!(!(ran.stdout + &ran.stderr).contains("cable"));
+                assert!(!adapter.join().unwrap().contains(&String::new()));
+            });
+        }
+    });
+}
+
+#[test]
 fn one_on_tcp_at_a_megabit() {
     let user = User::new();
     let code = user.make_image("app.hex", 5000);
@@ -64,6 +87,7 @@ fn one_on_tcp_at_a_megabit() {
 fn one_that_refuses_everything_is_a_bus_failure() {
     let mut rack = Rack::with_adapter(&[RefusesBeyond(0)], [module(31)]);
     rack.run(&User::new(), "info --node 31").exits(4).says("keeps refusing").says("terminators");
+    rack.run(&User::new(), "scan --node 1-9").exits(4).says("keeps refusing");
 }
 
 #[test]
@@ -89,7 +113,7 @@ fn a_port_in_use_is_left_to_its_user() {
 /// lines that it got.
 fn scripted(answer: fn(&str) -> Option<&'static str>) -> (String, JoinHandle<Vec<String>>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let bus = format!("--bus slcan:{}", listener.local_addr().unwrap());
+    let bus = format!("--bus slcan:socket://{}", listener.local_addr().unwrap());
     let adapter = thread::spawn(move || {
         let (stream, _) = listener.accept().unwrap();
         let lines = BufReader::new(&stream).split(b'\r').map_while(Result::ok);
@@ -106,7 +130,10 @@ fn scripted(answer: fn(&str) -> Option<&'static str>) -> (String, JoinHandle<Vec
 fn listening_opens_and_closes_the_channel_and_sends_no_frame() {
     let (bus, adapter) = scripted(|_| Some("\r"));
     User::new().run(&format!("scan --listen --timeout 0.1 --bitrate 250k {bus}")).exits(0);
-    assert_eq!(adapter.join().unwrap(), ["", "C", "S5", "O", "C"]);
+    // On a busy machine an answer may come late, and the set-up begin again.
+    let lines = adapter.join().unwrap();
+    assert!(lines.iter().all(|line| ["C", "V", "S5", "X1", "M0", "O"].contains(&&**line)));
+    assert!(lines.contains(&"S5".into()) && lines.ends_with(&["O".into(), "C".into()]));
 }
 
 #[test]

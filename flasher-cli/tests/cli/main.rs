@@ -3,6 +3,8 @@
 mod adapters;
 mod field;
 mod files;
+mod firmwares;
+mod first_contact;
 mod fleets;
 #[cfg(unix)]
 mod interruptions;

@@ -18,7 +18,7 @@ const PATIENCE: Duration = Duration::from_secs(120);
 pub struct Rack {
     pub bus: VirtualBus,
     pub modules: Vec<DeviceId<Module>>,
-    server: SlcanServer,
+    pub server: SlcanServer,
 }
 
 pub fn module(node: u8) -> ModuleBuilder {
@@ -35,11 +35,19 @@ impl Rack {
         quirks: &[AdapterQuirk],
         modules: impl IntoIterator<Item = ModuleBuilder>,
     ) -> Self {
+        Self::at(BITRATE, quirks, modules)
+    }
+
+    pub fn at(
+        bitrate: u32,
+        quirks: &[AdapterQuirk],
+        modules: impl IntoIterator<Item = ModuleBuilder>,
+    ) -> Self {
         #[cfg(unix)]
         let server = SlcanServer::on_pty(quirks);
         #[cfg(not(unix))]
         let server = SlcanServer::on_loopback(0, quirks);
-        Self::behind(server.unwrap(), BITRATE, modules)
+        Self::behind(server.unwrap(), bitrate, modules)
     }
 
     pub fn behind(

@@ -3,10 +3,13 @@
 use std::fmt;
 use std::str::FromStr;
 
+use super::python_can::Channel;
 use super::slcan::Slcan;
-use super::{Bus, BusError};
+use super::{Bus, BusError, Mode, Tuner};
 
-/// Where a CAN adapter is: `can0`, `slcan:PORT`, `slcan:PORT@BAUD` or `slcan:HOST:PORT`.
+/// Where a CAN adapter is: `can0`, `slcan:PORT`, `slcan:PORT@BAUD`, `slcan:HOST:PORT`,
+/// `python-can:INTERFACE:CHANNEL`, or a short form of that such as `kvaser:0`. python-can runs in
+/// the Python that `ELMBFLASH_PYTHON` names, or else in one on the `PATH`.
 ///
 /// ```no_run
 /// use elmbflash_flasher::bus::{Adapter, Frame};
@@ -23,27 +26,57 @@ enum Kind {
     SocketCan { interface: String },
     Serial { path: String, baud: Option<u32> },
     Tcp { address: String },
+    PythonCan(Channel),
 }
 
 impl Adapter {
     /// Opens the bus; dropping it closes the adapter. A SocketCAN interface keeps the bit rate
     /// that the system gave it, which [`Bus::bitrate`] tells; `bitrate` counts only if it has none.
     pub fn open(&self, bitrate: u32) -> Result<Box<dyn Bus + Send>, BusError> {
-        Ok(match &self.0 {
-            Kind::Serial { path, baud } => Box::new(Slcan::on_serial_port(path, *baud, bitrate)?),
-            Kind::Tcp { address } => Box::new(Slcan::over_tcp(address, bitrate)?),
-            #[cfg(target_os = "linux")]
-            Kind::SocketCan { interface } => {
-                Box::new(super::socketcan::SocketCan::open(interface, bitrate)?)
-            }
-            #[cfg(not(target_os = "linux"))]
-            Kind::SocketCan { interface } => {
-                return Err(BusError::new(
-                    format!("{interface} would be a SocketCAN interface, which only Linux has"),
-                    "use a serial adapter: --bus slcan:PORT",
-                ));
-            }
-        })
+        #[cfg(target_os = "linux")]
+        if let Some(interface) = self.interface() {
+            return Ok(Box::new(super::socketcan::SocketCan::open(interface, bitrate)?));
+        }
+        Ok(Box::new(self.open_lines(bitrate, Mode::Normal)?))
+    }
+
+    /// Opens an adapter of any kind that exchanges slcan's lines, which is all but SocketCAN.
+    pub(super) fn open_lines(&self, bitrate: u32, mode: Mode) -> Result<Slcan, BusError> {
+        match &self.0 {
+            Kind::Serial { path, baud } => Slcan::on_serial_port(path, *baud, bitrate, mode),
+            Kind::Tcp { address } => Slcan::over_tcp(address, bitrate, mode),
+            Kind::PythonCan(channel) => channel.open(bitrate, mode),
+            Kind::SocketCan { interface } => Err(BusError::new(
+                format!("{interface} would be a SocketCAN interface, which only Linux has"),
+                "use a value that `elmbflash buses` lists, such as slcan:COM3 or kvaser:0",
+            )),
+        }
+    }
+
+    /// A way to try several bit rates, unless the rate is not ours to set, as with SocketCAN.
+    pub fn tuner(&self) -> Option<Tuner> {
+        match &self.0 {
+            Kind::SocketCan { .. } => None,
+            Kind::PythonCan(channel) if !channel.sets_bitrate() => None,
+            _ => Some(Tuner::new(self.clone())),
+        }
+    }
+
+    /// The bit rate that the system gave a SocketCAN interface. A virtual one has none.
+    pub fn configured_bitrate(&self) -> Option<u32> {
+        #[cfg(target_os = "linux")]
+        return super::socketcan::configured_bitrate(self.interface()?);
+        #[cfg(not(target_os = "linux"))]
+        None
+    }
+
+    /// Why the adapter may not truly run at `bitrate`, if there is a reason.
+    pub fn doubt_about(&self, bitrate: u32) -> Option<&'static str> {
+        let is_slcan = matches!(self.0, Kind::Serial { .. } | Kind::Tcp { .. });
+        (is_slcan && bitrate == 800_000).then_some(
+            "slcan adapters disagree about 800k: for it, a CANable runs at 750 kbit/s and \
+             arduino-canbus-monitor at 500 kbit/s",
+        )
     }
 
     /// The name of the SocketCAN interface, if it is one.
@@ -61,12 +94,16 @@ impl FromStr for Adapter {
     fn from_str(text: &str) -> Result<Self, BusError> {
         let kind = match text.strip_prefix("slcan:") {
             Some(place) => parse_slcan(place),
-            None => parse_interface(text.strip_prefix("socketcan:").unwrap_or(text)),
+            None => Channel::parse(text)
+                .map(Kind::PythonCan)
+                .or_else(|| parse_interface(text.strip_prefix("socketcan:").unwrap_or(text))),
         };
         kind.map(Self).ok_or_else(|| {
             BusError::new(
                 format!("`{text}` names no adapter"),
-                "write can0, slcan:/dev/ttyACM0, slcan:COM3, slcan:PORT@BAUD or slcan:HOST:PORT",
+                "`elmbflash buses` lists the adapters; write can0, slcan:/dev/ttyACM0, slcan:COM3, \
+                 slcan:PORT@BAUD, slcan:HOST:PORT, kvaser:0, pcan:PCAN_USBBUS1 or \
+                 python-can:INTERFACE:CHANNEL",
             )
         })
     }
@@ -79,6 +116,10 @@ fn parse_interface(name: &str) -> Option<Kind> {
 }
 
 fn parse_slcan(place: &str) -> Option<Kind> {
+    // As pyserial writes it.
+    if let Some(address) = place.strip_prefix("socket://") {
+        return parse_slcan(address).filter(|kind| matches!(kind, Kind::Tcp { .. }));
+    }
     // Paths such as those in /dev/serial/by-path have colons too.
     if let Some((host, port)) = place.rsplit_once(':')
         && !host.contains(['/', '\\'])
@@ -97,6 +138,7 @@ impl fmt::Display for Adapter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {
             Kind::SocketCan { interface } => f.write_str(interface),
+            Kind::PythonCan(channel) => channel.fmt(f),
             Kind::Serial { path, baud: Some(baud) } => write!(f, "slcan:{path}@{baud}"),
             Kind::Serial { path: place, .. } | Kind::Tcp { address: place } => {
                 write!(f, "slcan:{place}")
@@ -128,8 +170,23 @@ mod tests {
     }
 
     #[test]
+    fn long_forms_print_as_short_ones() {
+        for (text, printed) in [
+            ("slcan:socket://localhost:3333", "slcan:localhost:3333"),
+            ("python-can:kvaser:0", "kvaser:0"),
+            ("pcan:PCAN_USBBUS1", "pcan:PCAN_USBBUS1"),
+            ("python-can:slcan:socket://[::1]:1", "python-can:slcan:socket://[::1]:1"),
+        ] {
+            assert_eq!(text.parse::<Adapter>().unwrap().to_string(), printed);
+            assert_eq!(text.parse::<Adapter>(), printed.parse());
+        }
+    }
+
+    #[test]
     fn near_misses_are_refused() {
-        for text in ["", "slcan:", "/dev/ttyACM0", "COM3", "pcan:0", "slcan:x@0", "slcan:x:99999"] {
+        let slcan = ["slcan:", "slcan:x@0", "slcan:x:99999", "slcan:socket://x"];
+        let python_can = ["pcan:", "peak:0", "python-can:", "python-can:pcan", "python-can::0"];
+        for text in ["", "/dev/ttyACM0", "COM3"].iter().chain(&slcan).chain(&python_can) {
             assert!(text.parse::<Adapter>().is_err(), "{text}");
         }
     }

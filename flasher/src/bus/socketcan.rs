@@ -1,10 +1,13 @@
 //! Linux's own CAN interfaces.
 
 use std::collections::VecDeque;
+use std::fs;
 use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
-use libc::{CAN_ERR_BUSOFF, CAN_ERR_RESTARTED, EAFNOSUPPORT, ENOBUFS, ENODEV, ENXIO};
+use libc::{
+    ARPHRD_CAN, CAN_ERR_BUSOFF, CAN_ERR_RESTARTED, EAFNOSUPPORT, ENOBUFS, ENODEV, ENXIO, IFF_UP,
+};
 use socketcan::nl::CanState;
 use socketcan::{
     CanFrame, CanInterface, CanSocket, EmbeddedFrame, ExtendedId, Frame as _, Id, Socket,
@@ -171,6 +174,20 @@ impl Bus for SocketCan {
     }
 }
 
+/// The name and the state of each CAN interface.
+pub(super) fn interfaces() -> Vec<(String, String)> {
+    let describe = |entry: fs::DirEntry| {
+        let read = |file| fs::read_to_string(entry.path().join(file)).ok();
+        read("type").filter(|kind| kind.trim().parse() == Ok(ARPHRD_CAN))?;
+        let flags = i32::from_str_radix(read("flags")?.trim().trim_start_matches("0x"), 16).ok()?;
+        let state = if flags & IFF_UP == 0 { "down" } else { "up" };
+        let name = entry.file_name().into_string().ok()?;
+        let bitrate = configured_bitrate(&name).map(|bitrate| format!(", {bitrate} bit/s"));
+        Some((name, format!("{state}{}", bitrate.unwrap_or_default())))
+    };
+    fs::read_dir("/sys/class/net").into_iter().flatten().flatten().filter_map(describe).collect()
+}
+
 fn open_socket(interface: &str) -> io::Result<CanSocket> {
     let socket = CanSocket::open(interface)?;
     // Binding to an interface that is down succeeds, and leaves the error here.
@@ -185,7 +202,7 @@ fn open_socket(interface: &str) -> io::Result<CanSocket> {
 }
 
 /// A virtual interface has none, and neither has one that was never set up.
-fn configured_bitrate(interface: &str) -> Option<u32> {
+pub(super) fn configured_bitrate(interface: &str) -> Option<u32> {
     let bitrate = CanInterface::open(interface).ok()?.bit_rate().ok()?;
     bitrate.filter(|bitrate| (1..=1_000_000).contains(bitrate))
 }
@@ -203,7 +220,7 @@ fn explain(name: &str, bitrate: u32, error: &io::Error) -> BusError {
     match error.raw_os_error() {
         Some(ENODEV | ENXIO) => BusError::new(
             format!("there is no CAN interface {name}"),
-            "plug the adapter in; `ip link show type can` lists the interfaces. \
+            "plug the adapter in; `elmbflash buses` or `ip link show type can` lists the interfaces. \
              For a serial adapter use --bus slcan:PORT",
         ),
         Some(EAFNOSUPPORT) => BusError::new(

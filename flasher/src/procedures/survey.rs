@@ -1,5 +1,6 @@
 //! Finding out what is on the bus, without changing it.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use elmbflash_protocol::NodeId;
@@ -9,7 +10,7 @@ use elmbflash_protocol::status::Status;
 use crate::handover::{Purpose, identify, read_text};
 use crate::link::{Intent, Link, join_all};
 use crate::sdo_client::Peer;
-use crate::{Cause, Info, Module, Survey};
+use crate::{Cause, Event, Info, Module, Survey};
 
 const HARDWARE_VERSION: Object = Object { index: 0x1009, sub: 0 };
 
@@ -20,10 +21,14 @@ pub(crate) async fn listen(link: &Link, duration: Duration) -> Result<Survey, Ca
 }
 
 pub(crate) async fn scan(link: &Link, nodes: &[NodeId]) -> Result<Survey, Cause> {
+    let (done, total) = (Cell::new(0), nodes.len() as u32);
+    let advance = || link.emit(Event::Scanning { done: done.replace(done.get() + 1), total });
+    advance();
     link.listen_first(Intent::Read).await?;
     nodes.iter().try_for_each(|&node| link.check_node(node, Intent::Read))?;
     let peers: Vec<_> = nodes.iter().map(|&node| Peer::new(link, node)).collect();
-    let found = join_all(peers.iter().map(|peer| identify(peer, Purpose::Scan))).await;
+    let ask = async |peer| identify(peer, Purpose::Scan).await.inspect(|_| advance());
+    let found = join_all(peers.iter().map(ask)).await;
     let modules = found.into_iter().filter_map(Result::transpose).collect::<Result<_, _>>()?;
     Ok(Survey { modules, neighbours: link.neighbours() })
 }

@@ -35,6 +35,13 @@ pub enum Event {
     },
     /// An attempt at an update failed with this error, and another begins.
     Retrying(Error),
+    /// [`scan`](crate::Flasher::scan) has begun, or is done with one more node.
+    Scanning {
+        /// The nodes that have answered, or have been given up.
+        done: u32,
+        /// The nodes to ask.
+        total: u32,
+    },
     /// One module's update is over.
     Finished {
         /// The module.

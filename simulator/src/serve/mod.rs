@@ -52,6 +52,12 @@ impl SlcanServer {
         &self.link.address
     }
 
+    /// The frames that the adapter would have spoilt on a real bus by being at the wrong bit rate:
+    /// its own, and those of others unless it only listened.
+    pub fn disturbances(&self) -> u64 {
+        self.adapter.disturbances()
+    }
+
     /// Runs the bus in step with the wall clock for as long as `go_on` says so. It is asked at least
     /// twenty times a second, and may change the bus. Between two calls of `serve`, virtual time
     /// stands still.

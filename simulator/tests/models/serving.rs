@@ -86,6 +86,27 @@ fn a_burst_is_lost_as_the_quirks_say() {
 }
 
 #[test]
+fn a_canable_repeats_a_frame_for_an_empty_line_and_makes_one_of_x() {
+    let version = "??????? github.com";
+    assert_eq!(converse(&[AdapterQuirk::Canable], "O\rt00028100\r\rV\r", version), 2);
+    assert_eq!(converse(&[AdapterQuirk::Canable], "X1\rO\rV\r", version), 1);
+    assert_eq!(converse(&[AdapterQuirk::Canable], "M1\rO\rt1230\rV\r", version), 0);
+}
+
+#[test]
+fn a_can232_passes_frames_on_only_with_auto_poll() {
+    let request = "O\rt61F84008100000000000\r";
+    converse(&[AdapterQuirk::Can232], &format!("X1\r{request}"), "\r\rz\rt59F8");
+    converse(&[AdapterQuirk::Can232], &format!("{request}X1\r"), "\r\r\x07");
+}
+
+#[test]
+fn an_arduino_is_open_at_once_refuses_what_it_sends_and_reads_one_line() {
+    let requests = "t61F84008100000000000\r".repeat(2);
+    assert_eq!(converse(&[AdapterQuirk::ArduinoMonitor], &requests, "\r\x07t59F8"), 1);
+}
+
+#[test]
 fn a_bridge_carries_frames_both_ways() {
     let mut outside = VirtualBus::with_one_module(125_000);
     let mut inside = VirtualBus::new(125_000, 0);

@@ -3,8 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use elmbflash_protocol::NodeId;
-
+use super::refusals::replier;
 use crate::bus::{Frame, wire_time};
 
 /// Other nodes' frames hold one of ours up for at most this many times its own length, so that a
@@ -45,7 +44,7 @@ impl Backlog {
     /// Another node's frame had the wire.
     pub fn heard(&mut self, frame: &Frame, now: Duration) {
         // An SDO reply proves that its request, and all before it, have left.
-        let request = answered_request_id(frame);
+        let request = replier(frame).map(|node| node.sdo_request_id());
         let answered = |sent: &Departure| request.is_some() && sent.frame.data_id() == request;
         if let Some(index) = self.frames.iter().position(answered) {
             self.frames.drain(..=index);
@@ -71,10 +70,4 @@ impl Backlog {
         });
         wire_time(frame, self.bitrate).max(on_serial_line)
     }
-}
-
-fn answered_request_id(reply: &Frame) -> Option<u16> {
-    let id = reply.data_id()?;
-    let node = NodeId::new(id as u8 & 0x7F)?;
-    (id == node.sdo_reply_id()).then(|| node.sdo_request_id())
 }

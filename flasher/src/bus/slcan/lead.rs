@@ -8,6 +8,8 @@ const SILENT: usize = 3;
 const ACKNOWLEDGED: usize = 4;
 /// Leaves a buffer of eight some room for jitter.
 const MOST: usize = 6;
+/// For a driver that queues many, and says when it is full.
+const ROOMY: usize = 24;
 
 /// The frames of a transfer after which an adapter that acknowledges is tried with one more.
 const GROWTH_INTERVAL: usize = 64;
@@ -18,6 +20,7 @@ const RECOVERY_INTERVAL: usize = 1024;
 
 #[derive(Default)]
 pub(super) struct Lead {
+    pub roomy: bool,
     last_id: u32,
     /// Frames in a row on one identifier: a transfer, whose losses we hear of.
     run: usize,
@@ -30,6 +33,7 @@ impl Lead {
     pub fn frames(&self, acknowledges: bool) -> usize {
         let usual = if acknowledges { ACKNOWLEDGED } else { SILENT };
         match self.limit {
+            _ if self.roomy => ROOMY,
             Some(limit) => usual.min(limit),
             None if acknowledges => MOST.min(usual + self.run / GROWTH_INTERVAL),
             None => usual,

@@ -2,29 +2,27 @@
 
 mod backlog;
 pub mod codec;
+mod failures;
+mod firmware;
 mod lead;
 mod outbox;
 mod port;
+mod refusals;
+mod setup;
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::{Bus, BusError, Frame};
+use super::{Bus, BusError, Frame, Mode};
 use backlog::Backlog;
 use codec::{Decoder, Line};
+use failures::check_bitrate;
+use firmware::Firmware;
 use outbox::{Next, Outbox};
-use port::Port;
+pub(super) use port::Port;
 
 /// USB adapters ignore it, and most others start at it.
 const DEFAULT_BAUD: u32 = 115_200;
-
-/// How long an adapter gets to answer a command. Some never do.
-const COMMAND_TIMEOUT: Duration = Duration::from_millis(60);
-
-/// After this much silence, nothing stale is left.
-const QUIET: Duration = Duration::from_millis(20);
-const LONGEST_DISCARD: Duration = Duration::from_millis(400);
-const OPENING_ATTEMPTS: u32 = 3;
 
 /// Closing drops what the adapter still holds, and we only estimate when that is nothing.
 const CLOSING_MARGIN: Duration = Duration::from_millis(50);
@@ -32,7 +30,12 @@ const CLOSING_MARGIN: Duration = Duration::from_millis(50);
 pub(super) struct Slcan {
     port: Box<dyn Port>,
     name: String,
+    baud: Option<u32>,
     bitrate: u32,
+    mode: Mode,
+    /// `None` for a bridge, which takes frames and no commands.
+    firmware: Option<Firmware>,
+    has_spoken: bool,
     opened: Instant,
     decoder: Decoder,
     inbox: VecDeque<Frame>,
@@ -40,23 +43,41 @@ pub(super) struct Slcan {
 }
 
 impl Slcan {
-    pub fn on_serial_port(path: &str, baud: Option<u32>, bitrate: u32) -> Result<Self, BusError> {
-        let command = bitrate_command(bitrate)?;
+    pub fn on_serial_port(
+        path: &str,
+        baud: Option<u32>,
+        bitrate: u32,
+        mode: Mode,
+    ) -> Result<Self, BusError> {
+        check_bitrate(bitrate)?;
         let port = port::Serial::open(path, baud.unwrap_or(DEFAULT_BAUD))?;
-        Self::new(Box::new(port), path, bitrate, baud).open_channel(&command)
+        Self::new(Box::new(port), path, bitrate, baud).open(mode)
     }
 
-    pub fn over_tcp(address: &str, bitrate: u32) -> Result<Self, BusError> {
-        let command = bitrate_command(bitrate)?;
-        let port = port::Tcp::connect(address)?;
-        Self::new(Box::new(port), address, bitrate, None).open_channel(&command)
+    pub fn over_tcp(address: &str, bitrate: u32, mode: Mode) -> Result<Self, BusError> {
+        check_bitrate(bitrate)?;
+        Self::new(Box::new(port::Tcp::connect(address)?), address, bitrate, None).open(mode)
+    }
+
+    /// The channel behind `port` is open, and each frame is acknowledged or `port` fails.
+    pub fn behind_bridge(port: Box<dyn Port>, name: &str, bitrate: u32, roomy: bool) -> Self {
+        let mut bus = Self::new(port, name, bitrate, None);
+        bus.has_spoken = true;
+        bus.outbox.suit_bridge(roomy);
+        bus
     }
 
     fn new(port: Box<dyn Port>, name: &str, bitrate: u32, baud: Option<u32>) -> Self {
+        #[cfg(windows)]
+        port::ask_for_fine_timers();
         Self {
             port,
             name: name.into(),
+            baud,
             bitrate,
+            mode: Mode::Normal,
+            firmware: None,
+            has_spoken: false,
             opened: Instant::now(),
             decoder: Decoder::default(),
             inbox: VecDeque::new(),
@@ -64,52 +85,30 @@ impl Slcan {
         }
     }
 
-    fn open_channel(mut self, bitrate_command: &str) -> Result<Self, BusError> {
-        // A late answer to an earlier command can pass for a refusal, so try again more slowly.
-        for attempt in 1..=OPENING_ATTEMPTS {
-            // Ends a half line and closes a channel that the last user left open.
-            self.write("\rC\r")?;
-            self.discard_stale_input(attempt * attempt)?;
-            if self.command(bitrate_command)? {
-                self.inbox.clear();
-                // Not listen-only, even to listen: a lone module's frames need our acknowledgement.
-                if self.command("O\r")? {
-                    return Ok(self);
-                }
-            }
-        }
-        Err(BusError::new(
-            format!("the adapter at {} refuses to open at {} bit/s", self.name, self.bitrate),
-            "check --bitrate and that the adapter speaks slcan, then unplug it and plug it in again",
-        ))
+    fn open(mut self, mode: Mode) -> Result<Self, BusError> {
+        (self.mode, self.firmware) = (mode, Some(Firmware::Unheard));
+        if self.wake()? { Ok(self) } else { Err(self.will_not_open()) }
     }
 
-    fn discard_stale_input(&mut self, patience: u32) -> Result<(), BusError> {
-        let end = self.now() + LONGEST_DISCARD;
-        let mut timeout = COMMAND_TIMEOUT;
-        while !self.read(timeout * patience)?.is_empty() && self.now() < end {
-            timeout = QUIET;
-        }
-        self.decoder = Decoder::default();
-        Ok(())
+    pub fn can_retune(&self) -> bool {
+        self.firmware.is_some()
     }
 
-    /// Whether the adapter did not refuse it.
-    fn command(&mut self, line: &str) -> Result<bool, BusError> {
-        self.write(line)?;
-        let deadline = self.now() + COMMAND_TIMEOUT;
-        let mut accepted = None;
-        while accepted.is_none() && self.now() < deadline {
-            for line in self.read_lines(deadline)? {
-                match line {
-                    Line::Frame(frame) => self.inbox.push_back(frame),
-                    Line::Accepted => accepted = Some(true),
-                    Line::Refused => accepted = Some(false),
-                    Line::Other(_) => {}
-                }
-            }
-        }
-        Ok(accepted != Some(false))
+    /// Opens the channel anew, and drops the frames that wait. Says whether the adapter obeyed.
+    pub fn retune(&mut self, bitrate: u32, mode: Mode) -> Result<bool, BusError> {
+        (self.bitrate, self.mode) = (bitrate, mode);
+        self.outbox = Outbox::new(Backlog::new(bitrate, self.baud));
+        self.set_up()
+    }
+
+    pub fn unread(&mut self) -> VecDeque<Frame> {
+        std::mem::take(&mut self.inbox)
+    }
+
+    /// `frames` are the next to be received.
+    pub fn put_back(&mut self, mut frames: VecDeque<Frame>) {
+        frames.append(&mut self.inbox);
+        self.inbox = frames;
     }
 
     /// Writes the frames that may go now. If some must wait, says until when.
@@ -119,20 +118,21 @@ impl Slcan {
                 Next::Write(frame) => self.write(&codec::encode(&frame))?,
                 Next::Wait(until) => return Ok(Some(until)),
                 Next::Idle => return Ok(None),
-                Next::GaveUp => {
-                    return Err(BusError::new(
-                        format!("the adapter at {} keeps refusing frames", self.name),
-                        "it probably gets no acknowledgement: check that a module is powered, \
-                         the cable, the 120 ohm terminators at both ends, and --bitrate",
-                    ));
-                }
+                Next::GaveUp => return Err(self.keeps_refusing()),
             }
         }
     }
 
     /// Takes in what the adapter says next, waiting no longer than `deadline`.
     fn listen(&mut self, deadline: Duration) -> Result<(), BusError> {
-        for line in self.read_lines(deadline)? {
+        let lines = self.read_lines(deadline)?;
+        let answers = |line: &Line| !matches!(line, Line::Frame(_));
+        if self.firmware == Some(Firmware::Unheard) && lines.iter().any(answers) {
+            // It has slept through its set-up.
+            self.firmware = Some(Firmware::Taciturn);
+            return if self.set_up()? { Ok(()) } else { Err(self.will_not_open()) };
+        }
+        for line in lines {
             match line {
                 Line::Frame(frame) => {
                     self.outbox.heard(&frame, self.now());
@@ -152,38 +152,33 @@ impl Slcan {
     }
 
     fn read(&mut self, timeout: Duration) -> Result<Vec<u8>, BusError> {
-        self.port.read(timeout).map_err(|error| self.lost(&error))
+        let bytes = self.port.read(timeout).map_err(|error| self.lost(error))?;
+        self.has_spoken |= !bytes.is_empty();
+        Ok(bytes)
     }
 
     fn write(&mut self, text: &str) -> Result<(), BusError> {
-        self.port.write(text.as_bytes()).map_err(|error| self.lost(&error))
+        self.port.write(text.as_bytes()).map_err(|error| self.lost(error))
     }
 
-    fn lost(&self, error: &std::io::Error) -> BusError {
-        BusError::new(
-            format!("lost the adapter at {}: {error}", self.name),
-            "connect it again and repeat the command",
-        )
+    fn drain(&mut self) -> Result<(), BusError> {
+        loop {
+            match self.write_due_frames()? {
+                Some(until) => self.listen(until)?,
+                None if self.now() >= self.outbox.drained_at() => return Ok(()),
+                None => self.listen(self.outbox.drained_at())?,
+            }
+        }
     }
 
     fn close(&mut self) -> Result<(), BusError> {
-        let drained = self.flush();
+        let drained = self.drain();
         let safe = self.outbox.drained_at() + CLOSING_MARGIN;
         while drained.is_ok() && self.now() < safe {
             self.listen(safe)?;
         }
-        self.command("C\r").map(drop)
+        self.firmware.map_or(Ok(()), |firmware| self.close_channel(firmware))
     }
-}
-
-fn bitrate_command(bitrate: u32) -> Result<String, BusError> {
-    let code = codec::BITRATES.iter().position(|&known| known == bitrate).ok_or_else(|| {
-        BusError::new(
-            format!("slcan has no setting for {bitrate} bit/s"),
-            "use --bitrate 10k, 20k, 50k, 100k, 125k, 250k, 500k, 800k or 1M, or SocketCAN",
-        )
-    })?;
-    Ok(format!("S{code}\r"))
 }
 
 impl Bus for Slcan {
@@ -218,12 +213,13 @@ impl Bus for Slcan {
     }
 
     fn flush(&mut self) -> Result<(), BusError> {
-        loop {
-            match self.write_due_frames()? {
-                Some(until) => self.listen(until)?,
-                None if self.now() >= self.outbox.drained_at() => return Ok(()),
-                None => self.listen(self.outbox.drained_at())?,
-            }
+        self.drain()?;
+        if !self.has_spoken {
+            Err(self.never_answers())
+        } else if self.outbox.may_have_sent_nothing() {
+            Err(self.keeps_refusing())
+        } else {
+            Ok(())
         }
     }
 

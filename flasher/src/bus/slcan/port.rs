@@ -13,7 +13,7 @@ const WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const READ_SIZE: usize = 1024;
 
-pub(super) trait Port: Send {
+pub(in crate::bus) trait Port: Send {
     fn write(&mut self, bytes: &[u8]) -> io::Result<()>;
 
     /// Returns as soon as there are any bytes, and with none after about `timeout`.
@@ -31,7 +31,7 @@ impl Serial {
                     "join the port's group (`sudo usermod -aG dialout $USER`) and log in again"
                 }
                 _ => {
-                    "check the port's name (/dev/serial/by-id/ lists them on Linux), that the \
+                    "check the port's name (`elmbflash buses` lists them), that the \
                      adapter is plugged in, and that no other program, such as slcand, uses it"
                 }
             };
@@ -80,6 +80,18 @@ fn ask_for_low_latency(port: std::os::fd::BorrowedFd) {
 #[cfg(not(unix))]
 fn open_for_us_alone(builder: SerialPortBuilder) -> serialport::Result<Box<dyn SerialPort>> {
     builder.open()
+}
+
+/// Windows rounds every wait up to 16 ms unless asked not to, and a frame takes one. The request
+/// lasts as long as the process.
+#[cfg(windows)]
+pub(super) fn ask_for_fine_timers() {
+    #[link(name = "winmm")]
+    // SAFETY: this is the function's signature, and it takes any number.
+    unsafe extern "system" {
+        safe fn timeBeginPeriod(milliseconds: u32) -> u32;
+    }
+    timeBeginPeriod(1);
 }
 
 impl Port for Serial {

@@ -98,7 +98,9 @@ fn several_refusals_in_flight_keep_their_order() {
 #[test]
 fn endless_refusal_ends() {
     let (mut outbox, mut now) = (outbox(), Duration::ZERO);
-    outbox.queue(burst(1)[0]);
+    burst(2).into_iter().for_each(|frame| outbox.queue(frame));
+    assert!(matches!(outbox.next(now), Next::Write(_)));
+    outbox.accepted();
     loop {
         match outbox.next(now) {
             Next::Write(_) => outbox.refused(now),
@@ -107,6 +109,63 @@ fn endless_refusal_ends() {
         }
     }
     assert!((1..3).contains(&now.as_secs()), "{now:?}");
+}
+
+#[test]
+fn a_reply_to_a_refused_request_ends_all_sending_again() {
+    let (request, mut outbox) = (Frame::new(0x61F, &[0x40; 8]), outbox());
+    outbox.queue(request);
+    assert_eq!(write_all_that_may_go(&mut outbox, Duration::ZERO), [request]);
+    outbox.refused(Duration::ZERO);
+    assert_eq!(write_all_that_may_go(&mut outbox, REPLY_TIME), []);
+    outbox.heard(&Frame::new(0x59F, &[0x43; 8]), REPLY_TIME);
+    for (second, frame) in (1..).map(Duration::from_secs).zip(burst(3)) {
+        outbox.queue(frame);
+        assert_eq!(write_all_that_may_go(&mut outbox, second), [frame]);
+        outbox.refused(second);
+    }
+    assert!(!outbox.may_have_sent_nothing());
+}
+
+#[test]
+fn a_reply_to_an_earlier_request_does_not() {
+    let (requests, mut outbox) = ([1, 2].map(|byte| Frame::new(0x61F, &[byte; 8])), outbox());
+    requests.iter().for_each(|&frame| outbox.queue(frame));
+    assert_eq!(write_all_that_may_go(&mut outbox, Duration::ZERO), requests);
+    outbox.accepted();
+    outbox.refused(Duration::ZERO);
+    outbox.heard(&Frame::new(0x59F, &[0x60; 8]), Duration::ZERO);
+    assert_eq!(write_all_that_may_go(&mut outbox, LONGEST_PAUSE), requests[1..]);
+}
+
+#[test]
+fn an_adapter_that_refuses_from_the_start_is_offered_each_later_frame_once() {
+    let (mut outbox, mut now, mut offered) = (outbox(), Duration::ZERO, Vec::new());
+    burst(100).into_iter().for_each(|frame| outbox.queue(frame));
+    loop {
+        match outbox.next(now) {
+            Next::Write(frame) => {
+                offered.push(frame);
+                outbox.refused(now);
+            }
+            Next::Wait(until) => now = until,
+            end => break assert_eq!(end, Next::Idle),
+        }
+    }
+    assert_eq!(offered[7..], burst(100));
+    assert!(outbox.may_have_sent_nothing());
+}
+
+#[test]
+fn an_adapter_that_overlooks_a_line_gets_one_at_a_time() {
+    let mut outbox = outbox();
+    burst(100).into_iter().for_each(|frame| outbox.queue(frame));
+    let mut written_at = |seconds| {
+        let count = write_all_that_may_go(&mut outbox, Duration::from_secs(seconds)).len();
+        (0..count.min(3)).for_each(|_| outbox.accepted());
+        count
+    };
+    assert_eq!([0, 1, 2, 3, 4].map(&mut written_at), [3, 4, 3, 4, 1]);
 }
 
 #[test]

@@ -1,0 +1,192 @@
+//! Running `scan`, the one command that may find a bus empty, or not know its bit rate.
+
+use std::fs::File;
+use std::path::Path;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use elmbflash_flasher::Flasher;
+use elmbflash_flasher::bus::{Adapter, Bus, BusError, Frame, Tuner};
+
+use super::{BusName, Connection, settle};
+use crate::console::Console;
+use crate::failure::{Failure, Kind};
+use crate::progress::Progress;
+use crate::report::Report;
+use crate::{signals, values};
+
+/// How `--bitrate auto` goes about it.
+#[derive(Clone, Copy)]
+pub struct Search {
+    /// At each rate.
+    pub listening: Duration,
+    /// Whether to do the work at each rate, if all were silent.
+    pub may_ask: bool,
+}
+
+type Work<'a> = &'a dyn Fn(&mut Flasher) -> Result<Report, Failure>;
+
+struct Survey<'a> {
+    connection: &'a Connection,
+    console: &'a Console,
+    progress: Progress<'a>,
+    log: Option<File>,
+    work: Work<'a>,
+}
+
+impl Connection {
+    /// As [`run`](Self::run), but it takes `--bitrate auto`, and hearing nothing is a failure if
+    /// the adapter knows why.
+    pub fn survey(
+        &self,
+        console: &Console,
+        files: &[&Path],
+        search: Search,
+        work: Work,
+    ) -> Result<Report, Failure> {
+        let output = self.trace_file(files)?;
+        signals::interrupted();
+        let start = || -> Result<Survey, Failure> {
+            let log = output.map(|output| output.open()).transpose()?;
+            Ok(Survey { connection: self, console, progress: Progress::new(console), log, work })
+        };
+        let adapter = match self.bus()? {
+            BusName::Adapter(adapter) => Some(adapter),
+            BusName::Simulated => None,
+        };
+        let is_auto = self.options.finds_bitrate();
+        if let Some((adapter, tuner)) = adapter.filter(|_| is_auto).and_then(with_tuner) {
+            return start()?.search(adapter, tuner, search);
+        }
+        let mut bus = self.announce(console, self.options.open_at_any_rate(self.bus()?)?)?;
+        let (report, _) = start()?.attempt(&mut *bus)?;
+        Ok(match adapter {
+            _ if !is_auto => report,
+            None => with_bitrate(report, Some(bus.bitrate())),
+            Some(adapter) => with_bitrate(report, adapter.configured_bitrate()),
+        })
+    }
+}
+
+fn with_tuner(adapter: &Adapter) -> Option<(&Adapter, Tuner)> {
+    Some((adapter, adapter.tuner()?))
+}
+
+impl Survey<'_> {
+    /// A frame at the wrong rate disturbs a live bus, so none is sent before all were silent.
+    fn search(
+        mut self,
+        adapter: &Adapter,
+        mut tuner: Tuner,
+        search: Search,
+    ) -> Result<Report, Failure> {
+        let heard = self.listen(&mut tuner, search.listening)?;
+        let to_try = match &heard {
+            Some(bitrate) => std::slice::from_ref(bitrate),
+            None if search.may_ask => &Tuner::BITRATES,
+            None => &[],
+        };
+        let mut failures = Vec::new();
+        for &bitrate in to_try {
+            if heard.is_none() {
+                self.console.say(format_args!("asking at {}", values::short_bitrate(bitrate)));
+            }
+            let Some(bus) = tuner.join(bitrate)? else { continue };
+            let (report, has_heard) = self.attempt(bus)?;
+            if has_heard {
+                adapter.doubt_about(bitrate).inspect(|doubt| self.console.warn(doubt));
+                return Ok(with_bitrate(report, Some(bitrate)));
+            }
+            check_interruption()?;
+            failures.push(report.failure);
+        }
+        // At a wrong rate nobody acknowledges, so only a failure at every rate says something.
+        let everywhere = failures.into_iter().reduce(|first, next| next.and(first)).flatten();
+        Err(everywhere.unwrap_or_else(|| nothing_at_any_rate(search)))
+    }
+
+    fn listen(&mut self, tuner: &mut Tuner, time: Duration) -> Result<Option<u32>, Failure> {
+        for (done, bitrate) in (0..).zip(Tuner::BITRATES) {
+            let doing = format!("listening at {}", values::short_bitrate(bitrate));
+            self.progress.draw_bar(doing, done, Tuner::BITRATES.len() as u64);
+            if tuner.hears(bitrate, time, signals::interrupted())? {
+                return Ok(Some(bitrate));
+            }
+            check_interruption()?;
+        }
+        Ok(None)
+    }
+
+    /// Does the work once, and says whether any frame was heard.
+    fn attempt(&mut self, bus: &mut dyn Bus) -> Result<(Report, bool), Failure> {
+        let Self { connection, console, progress, log, work } = self;
+        let mut bus = Watched { bus, has_heard: false };
+        let mut report = connection.traced(console, &mut bus, log.as_mut(), |bus| {
+            let flasher = connection.options.flasher(bus);
+            work(&mut flasher.on_event(|event| progress.show(event))).unwrap_or_else(Into::into)
+        })?;
+        if !bus.has_heard && report.failure.is_none() {
+            if let Err(error) = bus.flush() {
+                (report.text, report.failure) = (String::new(), Some(error.into()));
+            }
+        } else if let Some(warning) = settle(&mut bus, &mut report.failure) {
+            console.warn(warning);
+        }
+        Ok((report, bus.has_heard))
+    }
+}
+
+fn with_bitrate(mut report: Report, bitrate: Option<u32>) -> Report {
+    let line = match bitrate {
+        Some(bitrate) => {
+            format!("bit rate: {bitrate} bit/s (--bitrate {})", values::short_bitrate(bitrate))
+        }
+        None => "bit rate: unknown, because this interface is not told one and tells none".into(),
+    };
+    report.text = format!("{line}\n{}", report.text);
+    report.fields["bitrate"] = bitrate.into();
+    report
+}
+
+fn check_interruption() -> Result<(), Failure> {
+    if !signals::interrupted().load(Ordering::Relaxed) {
+        return Ok(());
+    }
+    Err(Failure::new(Kind::Interrupted, "interrupted", "run the command again to find the rate"))
+}
+
+fn nothing_at_any_rate(search: Search) -> Failure {
+    let help = match search.may_ask {
+        true => "check the modules' power, the cable and the 120 ohm terminators at both ends",
+        false => "listen for longer with --timeout, or leave out --listen to ask the nodes",
+    };
+    Failure::new(Kind::Bus, "nothing is heard at any bit rate", help)
+}
+
+/// Any frame proves the bit rate, whoever sent it.
+struct Watched<'a> {
+    bus: &'a mut dyn Bus,
+    has_heard: bool,
+}
+
+impl Bus for Watched<'_> {
+    fn now(&self) -> Duration {
+        self.bus.now()
+    }
+
+    fn bitrate(&self) -> u32 {
+        self.bus.bitrate()
+    }
+
+    fn send(&mut self, frame: &Frame) -> Result<(), BusError> {
+        self.bus.send(frame)
+    }
+
+    fn receive(&mut self, deadline: Duration) -> Result<Option<Frame>, BusError> {
+        Ok(self.bus.receive(deadline)?.inspect(|_| self.has_heard = true))
+    }
+
+    fn flush(&mut self) -> Result<(), BusError> {
+        self.bus.flush()
+    }
+}

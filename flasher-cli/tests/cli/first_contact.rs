@@ -1,0 +1,103 @@
+//! Finding the adapter, the bit rate and the modules, and commands on lists of nodes.
+
+use std::time::Duration;
+
+use elmbflash_images::Image;
+use elmbflash_simulator::AdapterQuirk::*;
+use elmbflash_simulator::{Neighbour, Sender};
+use serde_json::{Value, json};
+
+use crate::rack::{Rack, module};
+use crate::user::{Ran, User};
+
+fn column(document: &Value, field: &str) -> Value {
+    document["modules"].as_array().unwrap().iter().map(|module| module[field].clone()).collect()
+}
+
+/// Nodes 1 to 3 hold `app.hex`, and node 5 another image.
+fn rack_with_two_images(user: &User) -> Rack {
+    user.make_image("other.hex", 900);
+    let holding = |node, name| module(node).image(&Image::read(user.path(name)).unwrap()).unwrap();
+    let modules = [(1, "app.hex"), (2, "app.hex"), (3, "app.hex"), (5, "other.hex")];
+    Rack::new(modules.map(|(node, name)| holding(node, name)))
+}
+
+#[test]
+fn buses_needs_no_python_and_a_missing_bus_points_to_it() {
+    let user = User::new();
+    let mut command = user.command("buses --json");
+    let ran = Ran::from(command.env("ELMBFLASH_PYTHON", "./no-python").output().unwrap());
+    assert!(ran.exits(0).says("note: cannot run ./no-python").json()["buses"].is_array());
+    user.run("scan").exits(2).says("elmbflash buses");
+}
+
+#[test]
+fn a_live_bus_is_found_by_listening_and_never_disturbed() {
+    std::thread::scope(|scope| {
+        for quirks in [&[][..], &[Canable], &[Canable, Anonymous], &[NoAcknowledgement], &[Can232]]
+        {
+            scope.spawn(move || {
+                let mut rack = Rack::at(250_000, quirks, [module(31)]);
+                // Several, so that a busy machine cannot miss them all.
+                for address in 1..=4 {
+                    let first = Duration::from_millis(250) * address.into();
+                    rack.bus.attach(Neighbour::iseg_ebs(250_000, address, first));
+                }
+                let ran = rack.run(&User::new(), "scan --bitrate auto --node 31 --json");
+                assert_eq!(rack.server.disturbances(), 0, "{quirks:?}");
+                let found = ran.exits(0).json();
+                assert_eq!(
+                    (&found["bitrate"], column(&found, "node")),
+                    (&json!(250_000), json!([31]))
+                );
+            });
+        }
+    });
+}
+
+#[test]
+fn a_silent_bus_is_asked_only_after_every_rate_was_listened_to() {
+    let mut rack = Rack::at(250_000, &[], [module(31)]);
+    let ran = rack.run(&User::new(), "scan --bitrate auto --node 31").exits(0);
+    ran.prints("--bitrate 250k").prints("MiHV").says("asking at 125k");
+    let first = rack.bus.log().iter().find(|logged| logged.sender == Sender::Host).unwrap();
+    assert!(first.start > Duration::from_secs(5), "{first:?}");
+}
+
+#[test]
+fn listening_for_the_rate_never_asks() {
+    let mut rack = Rack::new([module(31)]);
+    let ran = rack.run(&User::new(), "scan --listen --timeout 0.05 --bitrate auto");
+    ran.exits(4).says("at any bit rate");
+    assert_eq!((rack.bus.host_frame_count(), rack.server.disturbances()), (0, 0));
+}
+
+#[test]
+fn only_scan_takes_auto() {
+    let user = User::new();
+    user.run("flash app.hex --bus sim --bitrate auto").exits(2).says("scan --bitrate auto");
+    let found = user.run("scan --bus sim --bitrate auto --json").exits(0).json();
+    assert_eq!(found["bitrate"], 125_000);
+}
+
+#[test]
+fn verify_goes_through_a_list_and_a_silent_module_outranks_a_mismatch() {
+    let user = User::new();
+    let mut rack = rack_with_two_images(&user);
+    rack.run(&user, "verify app.hex --node 1-3").exits(0).prints("node 3 holds");
+    rack.run(&user, "verify app.hex -n 5 -n 1").exits(6).prints("node 1 holds");
+    let ran = rack.run(&user, "verify app.hex --node 3-5 --json").exits(5);
+    let document = ran.says("2 of 3 modules failed: node 4-5").json();
+    assert_eq!(column(&document, "ok"), json!([true, false, false]));
+    assert_eq!(document["modules"][2]["error"]["kind"], "mismatch");
+}
+
+#[test]
+fn start_goes_through_a_list_and_a_single_node_has_no_list_in_json() {
+    let user = User::new();
+    let mut rack = Rack::new([module(2), module(3)]);
+    let document = rack.run(&user, "start --node 1-3 --json").exits(5).json();
+    assert_eq!(column(&document, "result"), json!([null, "already-running", "already-running"]));
+    let document = rack.run(&user, "start --node 2 --json").exits(0).json();
+    assert_eq!((&document["node"], document.get("modules")), (&json!(2), None));
+}

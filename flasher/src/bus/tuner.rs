@@ -1,0 +1,71 @@
+//! Trying one bit rate after another on one adapter.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use super::slcan::Slcan;
+use super::{Adapter, Bus, BusError, Mode};
+
+/// How soon the cancel flag is noticed on a silent bus.
+const STEP: Duration = Duration::from_millis(50);
+
+/// An adapter whose bit rate can be changed, from [`Adapter::tuner`].
+pub struct Tuner {
+    adapter: Adapter,
+    open: Option<Slcan>,
+    /// Until it has opened once, a failure is not the bit rate's fault.
+    has_opened: bool,
+}
+
+impl Tuner {
+    /// The rates worth trying, the likeliest first.
+    pub const BITRATES: [u32; 9] =
+        [125_000, 250_000, 500_000, 1_000_000, 50_000, 100_000, 20_000, 10_000, 800_000];
+
+    pub(super) fn new(adapter: Adapter) -> Self {
+        Self { adapter, open: None, has_opened: false }
+    }
+
+    /// Whether a frame passes at `bitrate` within `time`, and before `cancel` is set. Nothing is
+    /// sent. An adapter with a listen-only mode does not acknowledge or flag errors either.
+    pub fn hears(
+        &mut self,
+        bitrate: u32,
+        time: Duration,
+        cancel: &AtomicBool,
+    ) -> Result<bool, BusError> {
+        let Some(bus) = self.tune(bitrate, Mode::ListenOnly)? else { return Ok(false) };
+        let end = bus.now().saturating_add(time);
+        while bus.now() < end && !cancel.load(Ordering::Relaxed) {
+            if let Some(frame) = bus.receive(end.min(bus.now() + STEP))? {
+                bus.put_back([frame].into());
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// The bus at `bitrate`, to send on, or `None` if the adapter does not offer that rate. What
+    /// was just heard at that rate is still there to be received.
+    pub fn join(&mut self, bitrate: u32) -> Result<Option<&mut dyn Bus>, BusError> {
+        let heard = self.open.as_mut().filter(|bus| bus.bitrate() == bitrate).map(Slcan::unread);
+        let Some(bus) = self.tune(bitrate, Mode::Normal)? else { return Ok(None) };
+        bus.put_back(heard.unwrap_or_default());
+        Ok(Some(bus))
+    }
+
+    fn tune(&mut self, bitrate: u32, mode: Mode) -> Result<Option<&mut Slcan>, BusError> {
+        // Opening a serial port again would reset an Arduino.
+        if let Some(bus) = self.open.as_mut().filter(|bus| bus.can_retune()) {
+            let is_open = bus.retune(bitrate, mode)?;
+            return Ok(self.open.as_mut().filter(|_| is_open));
+        }
+        self.open = None;
+        match self.adapter.open_lines(bitrate, mode) {
+            Ok(bus) => (self.open, self.has_opened) = (Some(bus), true),
+            Err(_) if self.has_opened => {}
+            Err(error) => return Err(error),
+        }
+        Ok(self.open.as_mut())
+    }
+}
