@@ -2,7 +2,7 @@
 #![no_main]
 
 use arbitrary::{Arbitrary, Unstructured};
-use elmbflash_images::{Image, PrivateKey, PublicKey};
+use elmbflash_images::{Image, PrivateKey, PublicKey, parse_eeprom};
 use elmbflash_protocol::{Chip, crc16};
 
 /// Chance would hardly ever get a checksum right.
@@ -32,9 +32,16 @@ fn hex(lines: Vec<Line>) -> Vec<u8> {
 }
 
 fn check(name: &str, content: &[u8], chip: Chip) {
+    if let Ok(eeprom) = parse_eeprom(name, content) {
+        assert!([1024, 2048, 4096].contains(&eeprom.len()));
+    }
     let Ok(image) = Image::parse(name, content) else { return };
     assert!(image.bytes().len() <= 0x2_0000);
     let image = image.drop_bootloader();
+    drop((image.check_processor(), image.check_built_for(chip), image.elmbio_version()));
+    if let Ok(bare) = image.clone().without_crc().seal(chip) {
+        assert!(bare.body().iter().zip(image.bytes()).all(|(kept, given)| kept == given));
+    }
     let Ok(sealed) = image.seal(chip) else { return };
     assert_eq!(crc16(&sealed.body()[..sealed.length().0 as usize]), 0);
     assert!(sealed.body().len() <= chip.trailer_address().0 as usize);

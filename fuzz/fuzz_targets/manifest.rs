@@ -34,6 +34,7 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Edit>)| {
     if let Some(signed) = image.signed() {
         assert!(!(signed.device + &signed.version).contains(char::is_control));
     }
+    drop((image.check(), image.clone().without_crc().check()));
     let chip = Chip::ALL[usize::from(chip % 4)];
     drop(image.signing_request(chip, "MiHV", "2.0"));
     let Ok(sealed) = image.seal(chip) else { return };

@@ -57,6 +57,10 @@ impl ImageError {
         Self { line: Some(line), ..self }
     }
 
+    pub(crate) fn with_more_help(self, more: &str) -> Self {
+        Self { help: format!("{}; {more}", self.help), ..self }
+    }
+
     /// What kind of refusal this is.
     pub fn kind(&self) -> ErrorKind {
         self.kind

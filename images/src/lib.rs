@@ -25,6 +25,7 @@ mod layout;
 mod origin;
 mod pack;
 mod read;
+mod recognise;
 mod seal;
 mod sealed;
 mod sign;

@@ -2,7 +2,7 @@
 
 use elmbflash_protocol::Chip;
 
-use crate::{ErrorKind, Image, ImageError, Warning};
+use crate::{ErrorKind, Image, ImageError, Warning, recognise};
 
 const ATMEL: u8 = 0x1E;
 /// avr5 and avr51, as an ELF header numbers them. Old toolchains gave avr5 to all of our chips.
@@ -96,7 +96,8 @@ impl Image {
         ))
     }
 
-    /// Refuses a file that names a chip which no module has. [`check`](Self::check) and
+    /// Refuses a file that names a chip which no module has, or that is recognisably not AVR code,
+    /// such as an EEPROM backup or another processor's firmware. [`check`](Self::check) and
     /// [`seal`](Self::seal) do not ask this, so that a user can overrule it.
     pub fn check_processor(&self) -> Result<(), ImageError> {
         if let Some(stranger) = self.origin.stranger() {
@@ -106,6 +107,7 @@ impl Image {
                 format!("build it for the module's chip, as with `-mmcu=at90can64`; {OVERRIDE}"),
             ));
         }
-        Ok(())
+        recognise::check(&self.bytes, self.format)
+            .map_err(|error| error.with_more_help(OVERRIDE).in_file(&self.name))
     }
 }

@@ -2,12 +2,17 @@
 
 use std::path::Path;
 
+use elmbflash_protocol::{Chip, ERASED, crc16};
+
 use super::{hex, text};
-use crate::image::starts_with_jump;
-use crate::{ErrorKind, Format, ImageError};
+use crate::image::{starts_with_jump, used_length};
+use crate::recognise::{self, is_program};
+use crate::{ErrorKind, Format, Image, ImageError};
 
 const FIRMWARE: &str = "give the firmware as Intel HEX, ELF or raw binary";
 const UNPACK: &str = "unpack it, and give the firmware file inside";
+/// No word in a code page has so many FFh in a row.
+const BLANK_RUN: usize = 8;
 
 /// Files that get mistaken for firmware: how they start, what they are, and what to do.
 const FOREIGN: [(&[u8], &str, &str); 11] = [
@@ -33,10 +38,13 @@ pub(super) fn format(name: &str, content: &[u8], text: &[u8]) -> Result<Format, 
     if content.starts_with(b"\x7FELF") {
         return Ok(Format::Elf);
     }
+    if is_sealed(content) {
+        return Ok(Format::Binary);
+    }
     if let Some((_, what, help)) = FOREIGN.iter().find(|(magic, ..)| content.starts_with(magic)) {
         return refuse(&format!("this is {what}, not firmware"), help);
     }
-    if content.get(257..262) == Some(b"ustar") {
+    if content.get(257..262) == Some(b"ustar") && content[..257].contains(&0) {
         return refuse("this is a tar archive, not firmware", UNPACK);
     }
     if extension == "eep" {
@@ -58,7 +66,10 @@ pub(super) fn format(name: &str, content: &[u8], text: &[u8]) -> Result<Format, 
     }
     // Such as the CRC's usual test vector, `123456789`.
     let is_one_word = content.iter().all(|&byte| byte.is_ascii_graphic() && byte != b':');
-    if is_text(text) && !(is_one_word && extension == "bin") {
+    // A program may be mostly strings, tables or padding. Text never has all that a program has.
+    let is_code = matches!(content, [0x0C | 0x0D, 0x94, ..])
+        || (!is_plain_text(content) && is_program(content));
+    if !is_code && is_text(text) && !(is_one_word && extension == "bin") {
         return match text::lines(text).find_map(|(_, line)| line.first_chunk::<2>()) {
             Some([b'S', b'0'..=b'3']) => refuse(
                 "this is a Motorola S-record file",
@@ -71,7 +82,13 @@ pub(super) fn format(name: &str, content: &[u8], text: &[u8]) -> Result<Format, 
             ),
         };
     }
-    if jumps || extension == "bin" {
+    let is_binary = jumps || extension == "bin" || (is_code && extension.is_empty());
+    if is_binary && content.len() <= Chip::At90can128.flash_size() as usize {
+        return Ok(Format::Binary);
+    }
+    // It is refused anyway, so its kind makes the better message.
+    recognise::check(content, Format::Binary)?;
+    if is_binary {
         return Ok(Format::Binary);
     }
     refuse(
@@ -80,10 +97,27 @@ pub(super) fn format(name: &str, content: &[u8], text: &[u8]) -> Result<Format, 
     )
 }
 
+/// What `seal` and `read` write as raw binary is known by its CRC, whatever its bytes look like.
+fn is_sealed(content: &[u8]) -> bool {
+    let is_section = Chip::ALL.iter().any(|chip| chip.boot_start().0 as usize == content.len());
+    (is_section && Image::from_flash(content).sealed_for().is_some())
+        || (starts_with_jump(content) && !is_plain_text(content) && crc16(content) == 0)
+}
+
+/// Whether it could be text in UTF-8 or a code page, byte for byte.
+fn is_plain_text(content: &[u8]) -> bool {
+    let content = text::trim_padding(content);
+    str::from_utf8(content).is_ok()
+        || !content.iter().any(|&byte| text::is_control(byte) || byte == ERASED)
+}
+
 fn is_text(text: &[u8]) -> bool {
+    // Blank flash would pass for a long word.
+    if text.windows(BLANK_RUN).any(|run| used_length(run) == 0) {
+        return false;
+    }
     let controls = text.iter().filter(|&&byte| text::is_control(byte)).count();
-    let is_jmp = text.get(1) == Some(&0x94) && starts_with_jump(text);
     let has_words = text.iter().any(|byte| b" \r\n".contains(byte));
     // Machine code has a control character in every few bytes.
-    !is_jmp && controls * 50 < text.len() && (has_words || str::from_utf8(text).is_ok())
+    controls * 50 < text.len() && (has_words || str::from_utf8(text).is_ok())
 }

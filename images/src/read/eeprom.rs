@@ -2,16 +2,14 @@
 
 use std::path::Path;
 
-use elmbflash_protocol::{Chip, crc16};
+use elmbflash_protocol::crc16;
 
 use super::{hex, text};
 use crate::image::starts_with_jump;
+use crate::recognise::{LARGEST_EEPROM, has_serial_number, is_eeprom_size, is_program};
 use crate::write::EEPROM_BASE;
 use crate::{ErrorKind, ImageError};
 
-const LARGEST: usize = Chip::At90can128.eeprom_size() as usize;
-/// The serial number's four bytes, their CRC, and `V` for valid.
-const SERIAL_BLOCK: std::ops::Range<usize> = 0x100..0x107;
 const GIVE_BACKUP: &str = "give the file that `elmbflash read --eeprom` wrote";
 
 /// The bytes of a whole EEPROM, from the `content` of a backup: Intel HEX with its data at 0 or at
@@ -60,7 +58,7 @@ fn load_hex(text: &[u8]) -> Result<(Vec<u8>, bool), ImageError> {
         let base = if address >= EEPROM_BASE { EEPROM_BASE } else { 0 };
         let start = (address - base) as usize;
         let end = start.saturating_add(bytes.len());
-        if *file_base.get_or_insert(base) != base || end > LARGEST {
+        if *file_base.get_or_insert(base) != base || end > LARGEST_EEPROM {
             return Err(refuse(format!(
                 "this is a flash image, not an EEPROM backup: it has data at {address:04X}h"
             )));
@@ -80,21 +78,12 @@ fn load_hex(text: &[u8]) -> Result<(Vec<u8>, bool), ImageError> {
     Ok((cells.into_iter().flatten().collect(), is_marked))
 }
 
-pub(crate) fn is_eeprom_size(size: usize) -> bool {
-    Chip::ALL.iter().any(|chip| usize::from(chip.eeprom_size()) == size)
-}
-
-/// Whether `bytes` have a serial number with a good CRC where a module's EEPROM has it.
-pub(crate) fn has_serial_number(bytes: &[u8]) -> bool {
-    matches!(bytes.get(SERIAL_BLOCK), Some([block @ .., b'V']) if crc16(block) == 0)
-}
-
 /// One EEPROM in 16 starts with an `RJMP` by chance, so that alone shows nothing.
 fn is_application(bytes: &[u8]) -> bool {
     let is_vector = |slot: &[u8]| starts_with_jump(slot);
     let has_vectors = bytes.len() >= 16 && bytes.chunks(4).take(4).all(is_vector);
-    let is_sealed = is_vector(bytes) && crc16(bytes) == 0;
-    bytes.starts_with(&[0x0C, 0x94]) || has_vectors || is_sealed
+    let is_code = is_vector(bytes) && (crc16(bytes) == 0 || is_program(bytes));
+    bytes.starts_with(&[0x0C, 0x94]) || has_vectors || is_code
 }
 
 fn refuse(cause: impl Into<String>) -> ImageError {

@@ -2,11 +2,11 @@
 
 use ihex::{ReaderError, Record};
 
+use super::comments::{self, is_comment};
 use super::text;
 use crate::write::EEPROM_MARK;
 use crate::{ErrorKind, ImageError};
 
-const COMMENT_MARKS: [&[u8]; 3] = [b";", b"#", b"//"];
 /// Hexadecimal digits in a record with no data.
 const SHORTEST_RECORD: usize = 10;
 
@@ -38,10 +38,12 @@ pub(super) fn load(
     text: &[u8],
     mut store: impl FnMut(u32, &[u8]) -> Result<(), ImageError>,
 ) -> Result<Findings, ImageError> {
+    let text = comments::without_blocks(text)
+        .map_err(|line| damaged("a comment opens here and never ends").at_line(line))?;
     let (mut records, mut marks) = (0, 0);
     let mut base = Base::Linear(0);
     let (mut last_record, mut end_record, mut stray) = (None, None, None);
-    for (number, line) in text::lines(text) {
+    for (number, line) in text::lines(&text) {
         let line = match end_record {
             Some(_) => trim_leading_padding(line),
             None => line,
@@ -109,7 +111,9 @@ fn classify(line: &[u8]) -> Result<Line, ImageError> {
     if let Some(rest) = line.strip_prefix(b":") {
         let (digits, after) = split_digits(rest);
         let remark = trim_leading_padding(text::trim(after));
-        if records_anywhere(remark).next().is_some() {
+        // A line end that was damaged into a comment mark would hide the next record.
+        let is_joined = !is_comment(remark) || after.get(1) == Some(&b':');
+        if is_joined && records_anywhere(remark).next().is_some() {
             return Err(damaged("two records on one line"));
         }
         if !remark.is_empty() && !is_comment(remark) {
@@ -139,10 +143,6 @@ fn classify(line: &[u8]) -> Result<Line, ImageError> {
         return Err(damaged("the record does not start with `:`"));
     }
     Ok(Line::Stray)
-}
-
-fn is_comment(line: &[u8]) -> bool {
-    COMMENT_MARKS.iter().any(|mark| line.starts_with(mark))
 }
 
 fn trim_leading_padding(line: &[u8]) -> &[u8] {

@@ -1,5 +1,6 @@
 //! Turns a file into an [`Image`].
 
+mod comments;
 mod detect;
 mod eeprom;
 mod elf;

@@ -51,7 +51,7 @@ fn wide_encoding(content: &[u8]) -> Option<(usize, bool)> {
     }
 }
 
-fn trim_padding(text: &[u8]) -> &[u8] {
+pub(crate) fn trim_padding(text: &[u8]) -> &[u8] {
     let end = text.iter().rposition(|&byte| !is_padding(byte));
     &text[..end.map_or(0, |last| last + 1)]
 }

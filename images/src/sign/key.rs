@@ -10,7 +10,7 @@ use rsa::pkcs8::{
 use rsa::sha2::Sha256;
 use rsa::traits::PublicKeyParts;
 
-use super::pem::{self, Block};
+use super::stored::{self, Block};
 use crate::read::read_file;
 use crate::{ErrorKind, ImageError};
 
@@ -38,22 +38,23 @@ impl PrivateKey {
         )
     }
 
-    /// Reads a PEM file.
+    /// Reads a file, as [`from_pem`](Self::from_pem) does.
     pub fn read(path: impl AsRef<Path>) -> Result<Self, ImageError> {
         Self::from_pem(&path.as_ref().display().to_string(), &read_file(path.as_ref())?)
     }
 
-    /// Reads PKCS#8 or PKCS#1 PEM. The `name` of its file or variable goes into errors.
+    /// Reads PKCS#8 or PKCS#1, as PEM or DER, which may be escaped or wrapped in base64. The `name`
+    /// of its file or variable goes into errors, and nothing of the key does.
     pub fn from_pem(name: &str, content: &[u8]) -> Result<Self, ImageError> {
         Self::decode(content).map_err(|error| error.in_file(name))
     }
 
     fn decode(content: &[u8]) -> Result<Self, ImageError> {
-        let block = find_block(content)?;
-        if block.label.ends_with("PUBLIC KEY") {
+        let block = find_block(content, "PRIVATE KEY")?;
+        if block.label.ends_with("PUBLIC KEY") || public_in(&block).is_some() {
             return Err(refuse(
                 "this is a public key, and signing needs the private one",
-                "give the file that starts with `-----BEGIN PRIVATE KEY-----`",
+                "give the other file of the pair",
             ));
         }
         if block.is_encrypted {
@@ -62,12 +63,10 @@ impl PrivateKey {
                 "decrypt it with `openssl pkey -in KEY.pem`, or make a detached signature with `openssl dgst -sha256 -sign KEY.pem`",
             ));
         }
-        let key = match block.label.as_str() {
-            "PRIVATE KEY" => rsa::PrivateKey::from_pkcs8_pem(&block.pem).ok(),
-            "RSA PRIVATE KEY" => rsa::PrivateKey::from_pkcs1_pem(&block.pem).ok(),
-            _ => return Err(other_block(&block)),
-        };
-        let key = key.ok_or_else(unreadable)?;
+        if !matches!(block.label.as_str(), "" | "PRIVATE KEY" | "RSA PRIVATE KEY") {
+            return Err(other_block(&block));
+        }
+        let key = private_in(&block).ok_or_else(|| unreadable(&block))?;
         PublicKey::checked(key.to_public_key())?;
         Ok(Self(key))
     }
@@ -97,30 +96,32 @@ impl fmt::Debug for PrivateKey {
 }
 
 impl PublicKey {
-    /// Reads a PEM file.
+    /// Reads a file, as [`from_pem`](Self::from_pem) does.
     pub fn read(path: impl AsRef<Path>) -> Result<Self, ImageError> {
         Self::from_pem(&path.as_ref().display().to_string(), &read_file(path.as_ref())?)
     }
 
-    /// Reads SubjectPublicKeyInfo or PKCS#1 PEM. The `name` of its file goes into errors.
+    /// Reads SubjectPublicKeyInfo or PKCS#1, in the forms that [`PrivateKey::from_pem`] takes. The
+    /// `name` of its file goes into errors.
     pub fn from_pem(name: &str, content: &[u8]) -> Result<Self, ImageError> {
         Self::decode(content).map_err(|error| error.in_file(name))
     }
 
     fn decode(content: &[u8]) -> Result<Self, ImageError> {
-        let block = find_block(content)?;
-        let key = match block.label.as_str() {
-            "PUBLIC KEY" => rsa::PublicKey::from_public_key_pem(&block.pem).ok(),
-            "RSA PUBLIC KEY" => rsa::PublicKey::from_pkcs1_pem(&block.pem).ok(),
-            "PRIVATE KEY" | "RSA PRIVATE KEY" | "ENCRYPTED PRIVATE KEY" => {
-                return Err(refuse(
-                    "this is a private key, and checking needs only the public one",
-                    "keep it secret, and give the output of `openssl pkey -in KEY.pem -pubout`",
-                ));
-            }
-            _ => return Err(other_block(&block)),
-        };
-        Self::checked(key.ok_or_else(unreadable)?)
+        let block = find_block(content, "PUBLIC KEY")?;
+        let label = block.label.as_str();
+        if matches!(label, "PRIVATE KEY" | "RSA PRIVATE KEY" | "ENCRYPTED PRIVATE KEY")
+            || private_in(&block).is_some()
+        {
+            return Err(refuse(
+                "this is a private key, and checking needs only the public one",
+                "keep it secret, and give the output of `openssl pkey -in KEY.pem -pubout`",
+            ));
+        }
+        if !matches!(label, "" | "PUBLIC KEY" | "RSA PUBLIC KEY") {
+            return Err(other_block(&block));
+        }
+        Self::checked(public_in(&block).ok_or_else(|| unreadable(&block))?)
     }
 
     fn checked(key: rsa::PublicKey) -> Result<Self, ImageError> {
@@ -164,28 +165,56 @@ impl PublicKey {
     }
 }
 
-fn find_block(content: &[u8]) -> Result<Block, ImageError> {
-    pem::find(content).ok_or_else(|| {
-        refuse(
-            "this is not a PEM key: it has no `-----BEGIN` and `-----END` lines",
-            "give the whole PEM text; convert a DER key with `openssl pkey -inform DER -in KEY`",
-        )
+/// The first block whose label ends with `wanted`, or else the likeliest to explain the mistake.
+fn find_block(content: &[u8], wanted: &str) -> Result<Block, ImageError> {
+    let rank = |block: &Block| (!block.label.ends_with(wanted), !block.label.ends_with("KEY"));
+    stored::blocks(content).into_iter().min_by_key(rank).ok_or_else(|| {
+        let text = String::from_utf8_lossy(content);
+        let help = if text.contains("ssh-rsa") {
+            "convert a public key with `ssh-keygen -e -m PKCS8 -f KEY.pub`, and export a PuTTY key as OpenSSH"
+        } else if text.contains("\"kty\"") || text.contains("<RSAKeyValue") {
+            "export this JWK or XML key as PEM"
+        } else {
+            "give the whole PEM text, from `-----BEGIN` to the end of its `-----END` line"
+        };
+        refuse("this is not a PEM key, nor one in DER or base64", help)
     })
 }
 
-fn other_block(block: &Block) -> ImageError {
-    let help = match block.label.as_str() {
-        "CERTIFICATE" => "take its key out with `openssl x509 -in FILE -pubkey -noout`",
-        _ => MAKE_KEY,
-    };
-    let label: String = block.label.escape_default().take(40).collect();
-    refuse(format!("this is not an RSA key: it is labelled {label}"), help)
+/// People who put the `-----` lines back by hand may pick either label, so both forms are tried.
+fn private_in(block: &Block) -> Option<rsa::PrivateKey> {
+    let pkcs8 = rsa::PrivateKey::from_pkcs8_der(&block.der).ok();
+    pkcs8.or_else(|| rsa::PrivateKey::from_pkcs1_der(&block.der).ok())
 }
 
-fn unreadable() -> ImageError {
+fn public_in(block: &Block) -> Option<rsa::PublicKey> {
+    let info = rsa::PublicKey::from_public_key_der(&block.der).ok();
+    info.or_else(|| rsa::PublicKey::from_pkcs1_der(&block.der).ok())
+}
+
+fn other_block(block: &Block) -> ImageError {
+    let (what, help) = match block.label.as_str() {
+        "CERTIFICATE" => {
+            ("an RSA key", "take its key out with `openssl x509 -in FILE -pubkey -noout`")
+        }
+        "OPENSSH PRIVATE KEY" => {
+            ("in OpenSSL's format", "convert a copy with `ssh-keygen -p -m PKCS8 -f COPY`")
+        }
+        _ => ("an RSA key", MAKE_KEY),
+    };
+    refuse(format!("this is not {what}: it is labelled {}", block.label), help)
+}
+
+fn unreadable(block: &Block) -> ImageError {
+    let help = match block.label.as_str() {
+        "" => {
+            "if it is encrypted, a PKCS#12 file or a certificate, take the plain key out with `openssl`"
+        }
+        _ => MAKE_KEY,
+    };
     refuse(
         format!("the key is damaged, or is not an RSA key of {CHIP_BITS} to {MAX_BITS} bits"),
-        MAKE_KEY,
+        help,
     )
 }
 

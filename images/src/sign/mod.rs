@@ -1,8 +1,9 @@
 //! Signed images, laid out as [`elmbflash_protocol::manifest`] says.
 
 mod key;
-mod pem;
 mod request;
+mod stored;
+mod unescape;
 mod verify;
 
 pub(crate) use key::CHIP_BITS;

@@ -2,14 +2,10 @@ use elmbflash_images::ErrorKind::{Empty, Malformed, TooLarge};
 use elmbflash_images::{Format, Image, Warning, eeprom_to_hex};
 use elmbflash_protocol::ByteAddress;
 
-use crate::support::{END, Random, code, hex, image, parse, record, refused};
+use crate::support::{END, Random, code, hex, image, parse, record, refused, utf16};
 
 fn clean() -> String {
     hex(&[(0, &code(100))])
-}
-
-fn utf16(text: &str, to_bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
-    text.encode_utf16().flat_map(to_bytes).collect()
 }
 
 #[test]
@@ -83,11 +79,17 @@ fn gaps_are_blank_and_survive_writing() {
 
 #[test]
 fn other_memories_are_left_out_with_a_warning() {
-    let runs: [(u32, &[u8]); 4] =
-        [(0, &code(8)), (0x81_0100, &[1; 40]), (0x82_0000, &[2; 3]), (0xFFFF_FFF0, &[3; 16])];
+    let runs: [(u32, &[u8]); 5] = [
+        (0, &code(8)),
+        (0x80_0106, &[0; 2]),
+        (0x81_0100, &[1; 40]),
+        (0x82_0000, &[2; 3]),
+        (0xFFFF_FFF0, &[3; 16]),
+    ];
     let image = image(&runs);
     assert_eq!(image.bytes(), code(8));
     let expected = [
+        Warning::LeftOut { memory: "RAM", address: 0x80_0106, bytes: 2 },
         Warning::LeftOut { memory: "EEPROM", address: 0x81_0100, bytes: 40 },
         Warning::LeftOut { memory: "fuse", address: 0x82_0000, bytes: 3 },
         Warning::LeftOut { memory: "non-flash", address: 0xFFFF_FFF0, bytes: 16 },
@@ -99,6 +101,41 @@ fn other_memories_are_left_out_with_a_warning() {
 fn an_eeprom_is_never_an_application() {
     refused(parse(eeprom_to_hex(&code(2048))), Empty, "only EEPROM data");
     refused(Image::parse("app.EEP", clean().as_bytes()), Malformed, "EEPROM");
+}
+
+#[test]
+fn nothing_in_a_comment_is_data() {
+    let backup = eeprom_to_hex(&code(1024));
+    let mark: String = backup.split_inclusive('\n').take(2).collect();
+    let (first, rest) =
+        clean().split_once('\n').map(|(a, b)| (a.to_owned(), b.to_owned())).unwrap();
+    for records in [mark, record(0, 0x200, &[1, 2]), record(0, 0, &[9]), END.into()] {
+        let marked = |mark: &str| records.lines().map(|line| format!("{mark}{line}\n")).collect();
+        let comments: [String; 7] = [
+            marked(";"),
+            marked("# was "),
+            marked("  //"),
+            format!("/*\n{records}*/\n"),
+            format!("/* old: {} */\n", records.replace('\n', " ")),
+            format!("<!-- old\n{records}-->\n"),
+            format!("; {}ustar /* \n", "-".repeat(255)),
+        ];
+        for comment in comments {
+            let texts = [
+                format!("{comment}{first}\n{rest}"),
+                format!("{first}\n{comment}{rest}"),
+                format!("{first} {comment}{rest}"),
+                format!("{first}\n{rest}{comment}"),
+            ];
+            for text in texts {
+                let image = parse(&text).unwrap_or_else(|error| panic!("{error}:\n{text}"));
+                assert_eq!((image.bytes(), image.warnings()), (&code(100)[..], &[][..]), "{text}");
+            }
+            refused(parse(comment + &backup), Empty, "only EEPROM data");
+        }
+    }
+    refused(parse(format!("{first}\n/* old\n{rest}")), Malformed, "line 2: a comment opens");
+    assert_eq!(parse(format!("From build/*.o\n{}", clean())).unwrap().bytes(), code(100));
 }
 
 #[test]

@@ -1,5 +1,5 @@
 use elmbflash_images::ErrorKind::{BadSignature, Setting, TooLarge, Unsigned, WrongChip};
-use elmbflash_images::{Image, ImageError, SealedImage, Signed};
+use elmbflash_images::{Image, ImageError, SealedImage, Signed, same_device};
 use elmbflash_protocol::Chip::{self, At90can64, At90can128, Atmega128};
 use elmbflash_protocol::stream::{MANIFEST, SIGNATURE};
 
@@ -144,4 +144,45 @@ fn names_have_to_fit() {
     let longest = "é".repeat(16);
     let sealed = image.signing_request(At90can64, "MiHV", &longest).unwrap().sign(&KEY).unwrap();
     assert_eq!(sealed.signed().unwrap().version, longest);
+}
+
+#[test]
+fn padding_around_a_name_does_not_count() {
+    let request = |device| Image::from_flash(&code(40)).signing_request(At90can64, device, "1");
+    assert_eq!(
+        request("MiHV  ").unwrap().bytes_to_sign(),
+        request("MiHV").unwrap().bytes_to_sign()
+    );
+    assert!(same_device("MiHV \0", " MiHV") && !same_device("MiHV", "mihv"));
+    assert!(!same_device("Mi HV", "MiHV") && !same_device("MiHV", "MiHV2"));
+}
+
+#[test]
+fn the_counter_is_the_manifests_last_byte() {
+    let request = |version: &str, counter| {
+        Image::from_flash(&code(40))
+            .signing_request(At90can64, "MiHV", version)?
+            .with_counter(counter)
+    };
+    for (length, counter) in [(1, 1), (30, 255), (30, 0), (31, 0), (32, 0)] {
+        let version = "7".repeat(length);
+        let request = request(&version, counter).unwrap();
+        let last = if length == 32 { b'7' } else { counter };
+        assert_eq!(request.bytes_to_sign()[107], last);
+        let signed = verify(&file(&request.sign(&KEY).unwrap())).unwrap();
+        assert_eq!((signed.version, signed.counter), (version, counter));
+    }
+    refused(request(&"7".repeat(31), 1), Setting, "at most 30 bytes");
+}
+
+#[test]
+fn the_hash_is_checked_without_a_key() {
+    let sealed = signed(40);
+    file(&sealed).check().unwrap();
+    let (code, tail) = sealed.code().split_at(40);
+    for altered in [[&code[..39], &[!code[39]], tail].concat(), [code, &[0, 0], tail].concat()] {
+        let image = Image::from_flash(&altered);
+        refused(image.check(), BadSignature, "SHA-256");
+        refused(file(&image.seal(At90can64).unwrap()).check(), BadSignature, "SHA-256");
+    }
 }

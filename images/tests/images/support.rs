@@ -10,6 +10,24 @@ pub const END: &str = ":00000001FF\n";
 pub static KEY: LazyLock<PrivateKey> = LazyLock::new(|| PrivateKey::generate().unwrap());
 pub static OTHER_KEY: LazyLock<PrivateKey> = LazyLock::new(|| PrivateKey::generate().unwrap());
 
+/// A file that the first release made.
+pub fn released(name: &str) -> Vec<u8> {
+    std::fs::read(format!("{}/../tests/released/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+}
+
+/// A compiler's output.
+pub fn demo() -> Vec<u8> {
+    parse(released("app.hex")).unwrap().bytes().to_vec()
+}
+
+pub fn padded(code: &[u8], length: usize) -> Vec<u8> {
+    [code, &vec![0xFF; length - code.len()]].concat()
+}
+
+pub fn utf16(text: &str, to_bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(to_bytes).collect()
+}
+
 /// Numbers that repeat from a seed.
 pub struct Random(pub u64);
 
