@@ -12,8 +12,11 @@ use crate::failure::{Failure, Kind};
 const SHORTEST_WHOLE_KEY: usize = 512;
 /// Less than a line of PEM.
 const SHORTEST_PIECE: usize = 32;
-/// How a key starts: DER in base64 and in hexadecimal, PEM in base64, and an OpenSSH key's body.
-const ENCODED_STARTS: [&str; 4] = ["MII", "3082", "LS0tLS1CRUdJTi", "b3BlbnNzaC1rZXk"];
+/// A line of base64 or `xxd -p`.
+const SHORTEST_LINE: usize = 60;
+const LONGEST_FILE_NAME: usize = 255;
+/// How DER, PEM and an OpenSSH key start in base64.
+const BASE64_STARTS: [&str; 3] = ["MII", "LS0tLS1CRUdJTi", "b3BlbnNzaC1rZXk"];
 const DER_START: &[u8] = b"\x30\x82";
 const WITHHELD: &str = "[withheld: it may be part of a key]";
 
@@ -67,16 +70,20 @@ fn is_key(word: &OsStr) -> bool {
         return false;
     }
     let is_list = value.bytes().all(|byte| byte.is_ascii_digit() || b",- ".contains(&byte));
-    let is_encoded = |run: &str| {
-        run.len() >= 2 * SHORTEST_PIECE - 4
-            && ENCODED_STARTS.iter().any(|start| run.starts_with(start))
-    };
     // The shell splits a key that has no quotes around it, so its first word must be enough.
     text.contains("-----BEGIN")
         || text.contains("KEY-----")
         || (word.to_str().is_none() && bytes.windows(2).take(16).any(|pair| pair == DER_START))
-        || is_encoded(value.trim_start_matches(['"', '\'', ' ']))
+        || is_first_line(value.trim_start_matches(['"', '\'', ' ']))
         || (bytes.len() >= SHORTEST_WHOLE_KEY && !is_list)
+}
+
+/// Whether a key in base64 or hexadecimal starts so.
+fn is_first_line(text: &str) -> bool {
+    // A sequence, its length, and a private key's version.
+    let is_hex = text.starts_with("3082") && text.get(8..14) == Some("020100");
+    runs(text).next().is_some_and(|run| run.len() >= SHORTEST_LINE)
+        && (is_hex || BASE64_STARTS.iter().any(|start| text.starts_with(start)))
 }
 
 /// Without the `--option=` or `-o` in front of it.
@@ -91,21 +98,22 @@ fn value_of(word: &str) -> &str {
 /// Whether it names a file, or a place for one in a folder other than the current one or the root.
 fn is_path(value: &str) -> bool {
     let path = Path::new(value);
-    path.exists()
-        || path.parent().is_some_and(|folder| folder.file_name().is_some() && folder.is_dir())
+    let is_folder = |folder: &Path| folder.file_name().is_some() && folder.is_dir();
+    let fits = path.file_name().is_some_and(|name| name.len() <= LONGEST_FILE_NAME);
+    path.exists() || (fits && path.parent().is_some_and(is_folder))
 }
 
 fn runs(text: &str) -> impl Iterator<Item = &str> {
     text.split(|character: char| !character.is_ascii_alphanumeric() && !"+/".contains(character))
 }
 
-/// Base64 mixes capitals, small letters and digits as no name and no hexadecimal hash does.
+/// Unlike a hexadecimal hash, base64 has both cases. Unlike a name, it has hardly any words.
 fn is_scrambled(run: &str) -> bool {
-    let kind = |byte: &u8| (byte.is_ascii_uppercase(), byte.is_ascii_lowercase());
-    let changes = run.as_bytes().windows(2).filter(|pair| kind(&pair[0]) != kind(&pair[1])).count();
+    let words = run.split(|letter: char| !letter.is_ascii_lowercase());
+    let in_words: usize = words.map(str::len).filter(|&length| length >= 4).sum();
     let has_many = |of_kind: fn(&u8) -> bool| run.bytes().filter(of_kind).count() * 8 >= run.len();
     run.len() >= SHORTEST_PIECE
-        && changes * 3 >= run.len()
+        && in_words * 5 < run.len() * 2
         && has_many(u8::is_ascii_uppercase)
         && has_many(u8::is_ascii_lowercase)
 }

@@ -37,8 +37,7 @@ impl ImageFile {
 
     /// Reads a second image, with no refusal that `--force` would lift and no warning.
     pub fn read_another(&self, path: &Path) -> Result<Image, Failure> {
-        let Input { name, content } = Input::read(path)?;
-        let image = Image::parse(&name, &content)?;
+        let image = read_image(path)?;
         Ok(if self.drop_bootloader { image.drop_bootloader() } else { image })
     }
 
@@ -91,6 +90,11 @@ pub fn warn_of_hang(image: &Image, sealed: &SealedImage, console: &Console) {
         "{name}: sealed, it is {length} bytes long, and from 64 KiB on {outcome}; take off any \
          padding, make it smaller, or flash the unsealed file with --no-crc"
     ));
+}
+
+pub fn read_image(path: &Path) -> Result<Image, Failure> {
+    let Input { name, content } = Input::read(path)?;
+    Ok(Image::parse(&name, &content)?)
 }
 
 pub fn read_key(path: &Path) -> Result<PublicKey, Failure> {

@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering;
 
 use clap::Args;
 use elmbflash_flasher::bus::Adapter;
-use elmbflash_images::{Image, PublicKey};
 use elmbflash_protocol::{Chip, NodeId};
 use elmbflash_simulator::{BootloaderKind, Module, ResetCause, SlcanServer, VirtualBus, bridge};
 use serde_json::json;
 
+use super::image_file::{read_image, read_key};
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
 use crate::report::{Report, count};
@@ -96,9 +96,9 @@ impl Simulate {
     }
 
     fn modules(&self, nodes: &[NodeId]) -> Result<Vec<Module>, Failure> {
-        let image = self.image.as_deref().map(Image::read).transpose()?;
+        let image = self.image.as_deref().map(read_image).transpose()?;
         let bootloader = match &self.key {
-            Some(path) => BootloaderKind::Secure(PublicKey::read(path)?),
+            Some(path) => BootloaderKind::Secure(read_key(path)?),
             None if self.nikhef => BootloaderKind::Nikhef,
             None => BootloaderKind::Open,
         };

@@ -38,7 +38,7 @@ impl<'a> Existing<'a> {
     /// Whether its lines are those of `candump -l`. The last may be cut short.
     pub fn is_trace(&self) -> bool {
         let is_frame = |line: &str| {
-            matches!(line.split_whitespace().collect::<Vec<_>>()[..], [time, _, frame]
+            matches!(line.split_whitespace().collect::<Vec<_>>()[..], [time, _, frame, ..]
                 if time.starts_with('(') && time.ends_with(')') && frame.contains('#'))
         };
         let text = String::from_utf8_lossy(&self.head);

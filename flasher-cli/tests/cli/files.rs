@@ -120,3 +120,32 @@ fn bootloader_writes_the_boot_section_and_says_how_to_install_it() {
     user.run("bootloader --chip atmega128 -o no.hex").exits(2);
     assert!(!user.path("no.hex").exists());
 }
+
+#[test]
+fn what_is_not_for_our_chips_needs_force() {
+    let user = User::new();
+    user.take_released("eeprom-backup.bin");
+    user.write("uno.hex", ":02000000FFCF30\n:02000004008476\n:030000000F951E3B\n:00000001FF\n");
+    for (file, words) in [("uno.hex", "ATmega328P"), ("eeprom-backup.bin", "EEPROM backup")] {
+        user.run(&format!("flash {file} --bus slcan:./absent --node 1")).exits(3).says(words);
+        user.run(&format!("inspect {file}")).exits(3).prints("Size").says("--force");
+        let seal = format!("seal {file} --chip at90can64 -o out.hex");
+        user.run(&seal).exits(3).says(words);
+        user.run(&format!("{seal} --force")).exits(0).says(words);
+        user.run(&format!("flash {file} --bus sim --force")).exits(0).says(words);
+    }
+}
+
+#[test]
+fn seal_warns_of_a_length_that_hangs_elmbio() {
+    let user = User::new();
+    for (size, hangs) in [(0xFFFD, false), (0xFFFE, true)] {
+        let mut code = user.make_image("app.hex", size);
+        code[100..114].copy_from_slice(b"ELMBio v4.3.3,");
+        user.write("app.bin", code);
+        for line in ["seal app.bin --chip at90can128 -o out.hex", "inspect app.bin"] {
+            let said = user.run(line).exits(0).stderr;
+            assert_eq!(said.contains("ELMBio v4.3.3 will never start"), hangs, "{line}: {said}");
+        }
+    }
+}

@@ -8,8 +8,12 @@ mod first_contact;
 mod fleets;
 #[cfg(unix)]
 mod interruptions;
+mod keeping;
 mod rack;
+mod secrets;
 mod signing;
 mod simulate;
+mod streams;
+mod terminal;
 mod usage;
 mod user;

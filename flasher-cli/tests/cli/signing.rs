@@ -73,6 +73,10 @@ fn a_key_refuses_what_it_has_not_signed_before_the_bus_is_opened() {
         user.run(&format!("recover {arguments} --bus slcan:./absent")).exits(3);
     }
 
+    for line in ["inspect", "inspect --chip at90can64", "flash --bus sim --dry-run --force"] {
+        user.run(&format!("{line} altered.hex")).exits(3).says("SHA-256");
+    }
+
     let keys = "--key stranger.pub.pem --key private.pub.pem";
     user.run(&format!("flash signed.hex {keys} --bus sim")).exits(0);
     let signature = &user.run(&format!("inspect signed.hex {keys} --json")).json()["signature"];
@@ -90,4 +94,23 @@ fn an_image_for_another_device_is_refused_and_the_bootloader_takes_the_key() {
     user.run("bootloader --chip at90can64 -o open.hex").exits(0);
     user.run("bootloader --chip at90can64 --key private.pub.pem -o secure.hex").exits(0);
     assert_ne!(user.read("open.hex"), user.read("secure.hex"));
+}
+
+#[test]
+fn the_counter_is_signed_and_shown() {
+    let user = User::new();
+    user.take_released("test-key.pem");
+    let sign = format!("{SIGN} --key test-key.pem -o out.hex --counter");
+    assert_eq!(user.run(&format!("{sign} 200 --json")).exits(0).json()["counter"], 200);
+    let signature = &user.run("inspect out.hex --json").json()["signature"];
+    assert_eq!((&signature["counter"], &signature["version"]), (&200.into(), &"1.2.3".into()));
+    user.run(&format!("{sign} 256")).exits(2);
+    user.run(&format!("{} 1", sign.replace("1.2.3", &"1".repeat(31)))).exits(2).says("30 bytes");
+}
+
+#[test]
+fn an_image_that_the_first_release_signed_with_a_padded_name_matches_its_module() {
+    let user = User::new();
+    user.take_released("signed-long.hex");
+    user.run("flash signed-long.hex --bus sim").exits(0);
 }

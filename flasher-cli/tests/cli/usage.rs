@@ -1,6 +1,5 @@
 //! What scripts rely on: exit codes, JSON, and which stream gets what.
 
-use crate::rack::{Rack, module};
 use crate::user::{Ran, User};
 
 #[test]
@@ -87,6 +86,21 @@ fn options_may_precede_the_command_and_the_bus_may_come_from_the_environment() {
 }
 
 #[test]
+fn an_option_before_the_command_may_be_short_and_its_value_may_be_a_commands_name() {
+    let user = User::new();
+    for options in ["-b sim", "-bsim", "-n 31 -b=sim", "--trace scan -b sim", "--trace=info -b sim"]
+    {
+        let document = user.run(&format!("{options} info --json")).exits(0).json();
+        assert_eq!(document["name"], "MiHV", "{options}");
+    }
+    user.run("-o seal --chip at90can64 seal app.hex").exits(0);
+    user.run("--version 1 --device sign --detached -o sign sign seal --chip at90can64").exits(0);
+    assert_eq!(user.files(), ["app.hex", "info", "scan", "seal", "sign"]);
+    user.run("--version flash").exits(0).prints(env!("CARGO_PKG_VERSION"));
+    user.run("--bus sim --nod 31 info").exits(2).says("--node");
+}
+
+#[test]
 fn closed_pipes_do_not_stop_an_update() {
     let (reader, writer) = std::io::pipe().unwrap();
     drop(reader);
@@ -96,13 +110,6 @@ fn closed_pipes_do_not_stop_an_update() {
         command.stdout(writer.try_clone().unwrap()).stderr(writer.try_clone().unwrap());
         assert_eq!(command.status().unwrap().code(), Some(0), "{line}");
     }
-}
-
-#[test]
-fn a_name_from_the_bus_cannot_drive_the_terminal() {
-    let mut rack = Rack::new([module(31).name("\x1b[2J")]);
-    let ran = rack.run(&User::new(), "scan --node 31").exits(0).prints("[2J");
-    assert!(!ran.stdout.contains('\x1b'));
 }
 
 #[test]

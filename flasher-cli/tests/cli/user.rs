@@ -53,6 +53,13 @@ impl User {
         code
     }
 
+    /// Copies in a file that the first release made.
+    pub fn take_released(&self, name: &str) -> Vec<u8> {
+        let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/released");
+        fs::copy(format!("{folder}/{name}"), self.path(name)).unwrap();
+        self.read(name)
+    }
+
     pub fn command(&self, line: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_elmbflash"));
         command.args(line.split_whitespace()).current_dir(self.folder.path());
@@ -66,6 +73,10 @@ impl User {
     pub fn run(&self, line: &str) -> Ran {
         self.command(line).output().unwrap().into()
     }
+}
+
+pub fn ran(command: &mut Command) -> Ran {
+    command.output().unwrap().into()
 }
 
 #[derive(Debug)]

@@ -97,6 +97,65 @@ fn an_elf_file_reads_as_avr_objcopy_converts_it() {
 }
 
 #[test]
+fn a_build_for_another_chip_is_known_by_its_note_its_architecture_or_its_signature() {
+    let desk = Desk::new();
+    desk.write("app.c", "int main(void) {}");
+    let build = |mcu: &str| {
+        desk.run(&format!("avr-gcc -mmcu={mcu} app.c -o noted.elf"));
+        desk.run("avr-objcopy -R .note.gnu.avr.deviceinfo noted.elf bare.elf");
+        desk.run(&format!("avr-gcc -mmcu={mcu} -include avr/signature.h app.c -o signed.elf"));
+        desk.run("avr-objcopy -O ihex signed.elf signed.hex");
+    };
+    for (mcu, name, architecture) in [
+        ("atmega328p", "ATmega328P", None),
+        ("atmega2560", "ATmega2560", Some("avr6")),
+        ("atmega8", "ATmega8", Some("avr4")),
+    ] {
+        build(mcu);
+        for file in ["noted.elf", "signed.hex"] {
+            assert!(desk.refusal(&format!("flash {file} --bus sim")).contains(name), "{mcu}");
+        }
+        if let Some(architecture) = architecture {
+            assert!(desk.refusal("inspect bare.elf").contains(architecture), "{mcu}");
+        }
+    }
+    for chip in Chip::ALL {
+        build(&chip.name().to_lowercase());
+        assert_eq!(desk.report("inspect bare.elf")["built_for"], Value::Null);
+        for file in ["noted.elf", "signed.hex"] {
+            assert_eq!(desk.report(&format!("inspect {file}"))["built_for"], chip.name());
+            let seal = format!("seal {file} --chip at90can64 -o out.hex");
+            if chip == Chip::Atmega128 {
+                assert!(desk.refusal(&seal).contains("built for the ATmega128"));
+            } else {
+                let warns = desk.report(&seal)["warnings"].to_string().contains("built for");
+                assert_eq!(warns, chip != Chip::At90can64, "{file}, {chip}");
+            }
+        }
+    }
+}
+
+/// Without start-up files, a program starts with whatever its first function does.
+#[test]
+fn the_compilers_code_is_taken_as_avr_code_and_the_hosts_is_not() {
+    let desk = Desk::new();
+    let source = "#include <stdio.h>\n volatile float level; char text[20];\n\
+        int main(void) { for (;;) if (level > 2) sprintf(text, \"%d V\", (int)(level / 3)); }";
+    desk.write("app.c", source);
+    for options in ["-Os", "-Os -mrelax", "-Os -nostartfiles", "-O0 -nostartfiles"] {
+        desk.run(&format!("avr-gcc -mmcu=at90can64 {options} app.c -o app.elf"));
+        desk.run("avr-objcopy -O binary --pad-to 4096 --gap-fill 0xFF app.elf app.bin");
+        assert_eq!(desk.report("inspect app.bin")["size"], 4096, "{options}");
+        desk.report("seal app.elf --chip at90can64 -o sealed.bin");
+        assert_eq!(desk.report("inspect sealed.bin")["sealed_for"], "AT90CAN64", "{options}");
+    }
+    desk.run("cc -static app.c -o host.elf");
+    desk.run("objcopy -O binary -j .text host.elf host.bin");
+    desk.write("host.bin", &desk.read("host.bin")[..30_000]);
+    assert!(desk.refusal("inspect host.bin").contains("not AVR code"));
+}
+
+#[test]
 fn other_products_of_a_build_are_refused() {
     let desk = Desk::new();
     desk.write("app.c", PROGRAM);
@@ -129,4 +188,8 @@ fn an_eeprom_backup_stands_at_address_0_and_is_never_flashed() {
     assert_eq!(desk.read("judged.bin").len(), 2048);
     assert_eq!(desk.read("judged.bin"), desk.read("eeprom.bin"));
     assert!(desk.refusal("flash eeprom.hex --bus sim").contains("only EEPROM data"));
+    desk.run("srec_cat eeprom.bin -binary -o unmarked.hex -intel");
+    for file in ["eeprom.bin", "unmarked.hex"] {
+        assert!(desk.refusal(&format!("flash {file} --bus sim")).contains("EEPROM backup"));
+    }
 }

@@ -54,6 +54,25 @@ fn openssl_verifies_our_signatures_and_makes_the_same() {
 }
 
 #[test]
+fn every_encoding_of_openssl_gives_the_same_key() {
+    let desk = Desk::new();
+    desk.application(1000);
+    desk.openssl_key("2048");
+    desk.report(&format!("sign {RELEASE} --key private.pem -o signed.hex"));
+    for maker in ["rsa -traditional -outform DER", "pkcs8 -topk8 -nocrypt -outform DER", "base64"] {
+        desk.run(&format!("openssl {maker} -in private.pem -out other"));
+        desk.report(&format!("sign {RELEASE} --key other -o again.hex"));
+        assert!(desk.read("again.hex") == desk.read("signed.hex"), "{maker}");
+        let onto_key = desk.attempt("elmbflash seal app.hex --chip at90can64 -o other");
+        assert_eq!(onto_key.status.code(), Some(1), "{maker}");
+    }
+    for form in ["-pubout", "-RSAPublicKey_out"] {
+        desk.run(&format!("openssl rsa -in private.pem {form} -outform DER -out public.der"));
+        assert_eq!(desk.report("inspect signed.hex --key public.der")["signature"]["valid"], true);
+    }
+}
+
+#[test]
 fn other_schemes_of_openssl_are_refused() {
     let desk = Desk::new();
     desk.application(1000);
@@ -74,7 +93,10 @@ fn other_schemes_of_openssl_are_refused() {
             "rsa -in private.pem -traditional -aes128 -passout pass:word -out other.pem",
             "passphrase",
         ),
-        ("pkey -in private.pem -outform DER -out other.pem", "DER"),
+        (
+            "pkcs8 -topk8 -in private.pem -passout pass:word -outform DER -out other.pem",
+            "encrypted",
+        ),
         ("pkey -in private.pem -pubout -out other.pem", "public key"),
     ] {
         desk.run(&format!("openssl {maker}"));
