@@ -1,7 +1,7 @@
 //! What the bootloader needs from a chip.
 
 use elmbflash_protocol::{
-    ByteAddress, Chip, ERASED, PAGE_SIZE, Page, PageData, crc16_from, crc32_from,
+    ByteAddress, Chip, ERASED, PAGE_SIZE, Page, PageData, crc16_from, crc32_from, sdo,
 };
 
 /// Which of the bootloader's three identifiers a frame came on.
@@ -43,6 +43,28 @@ pub trait Board {
     /// Whether only signed images are taken; the key then stands in the boot section. On a real
     /// chip this is a constant, so the other kind's code is compiled out.
     fn is_secure(&self) -> bool;
+
+    /// Whether a secure bootloader also refuses images below its security counter.
+    fn is_anti_rollback(&self) -> bool {
+        false
+    }
+
+    /// Whether the code that starts the application heeds
+    /// [`Bootloader::is_trial`](crate::Bootloader::is_trial).
+    fn offers_trial(&self) -> bool {
+        false
+    }
+
+    /// Segments in each block of an SDO block download: 1 to 127.
+    fn block_segments(&mut self) -> u8 {
+        sdo::BLOCK_SEGMENTS
+    }
+
+    /// Whether the application left a [`PENDING_STOP`](elmbflash_protocol::settings::PENDING_STOP),
+    /// which is forgotten then.
+    fn take_pending_stop(&mut self) -> bool {
+        false
+    }
 
     /// MCUSR as found: 0 after a jump from the application.
     fn reset_flags(&self) -> u8;
@@ -90,6 +112,18 @@ pub trait Board {
         byte[0]
     }
 
+    /// Up to three bytes of flash, all in one page.
+    fn flash_bytes<const N: usize>(&mut self, from: ByteAddress) -> [u8; N] {
+        let mut bytes = [0; N];
+        self.read_flash(from, &mut bytes);
+        bytes
+    }
+
+    /// One page of flash.
+    fn read_page(&mut self, page: Page, into: &mut PageData) {
+        self.read_flash(page.start(), into);
+    }
+
     /// Where `page` first differs from `data`.
     fn first_difference(&mut self, page: Page, data: &PageData) -> Option<u8> {
         let mut stored = [0; PAGE_SIZE];
@@ -112,6 +146,16 @@ pub trait Board {
         let mut stored = [0; PAGE_SIZE];
         self.read_flash(page.start(), &mut stored);
         crc32_from(crc, &stored[..length])
+    }
+
+    /// `difference = a - b` on numbers stored low byte first, and whether that borrowed.
+    fn subtract(&mut self, difference: &mut PageData, a: &PageData, b: &PageData) -> bool {
+        let mut borrow = false;
+        for ((difference, a), b) in difference.iter_mut().zip(a).zip(b) {
+            let wide = i16::from(*a) - i16::from(*b) - i16::from(borrow);
+            (*difference, borrow) = (wide as u8, wide < 0);
+        }
+        borrow
     }
 
     /// One row of a Montgomery multiplication, on numbers stored low byte first:

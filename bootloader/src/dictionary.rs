@@ -1,9 +1,9 @@
 //! The bootloader's objects. docs/elmbflash-bootloader.eds describes the same.
 
 use elmbflash_protocol::object::{self, Object, program_control};
-use elmbflash_protocol::status::{Capabilities, Fault};
-use elmbflash_protocol::stream::{self, Subscription};
-use elmbflash_protocol::{NodeId, PAGE_SIZE, Page, eeprom, emergency};
+use elmbflash_protocol::status::{Capabilities, Fault, Features};
+use elmbflash_protocol::stream;
+use elmbflash_protocol::{NodeId, Page, eeprom, emergency, sdo};
 
 use crate::job::Verdict;
 use crate::place::Place;
@@ -11,12 +11,12 @@ use crate::refusal::Refusal;
 use crate::store::stored_trailer;
 use crate::{Board, Bootloader};
 
-/// What stands behind an entry. The writable ones come last.
+/// What stands behind an entry. The numbers come first, and the writable ones last.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd)]
 pub(crate) enum Value {
-    Zero,
-    One,
-    Three,
+    Zero = 0,
+    One = 1,
+    Three = 3,
     ErrorRegister,
     Name,
     Version,
@@ -28,12 +28,15 @@ pub(crate) enum Value {
     Capabilities,
     Status,
     PageDigest,
+    SectionDigest,
+    SecurityCounter,
     ProgramControl,
     ProgramData,
+    Programming,
     NodeId,
     UnlockNodeId,
-    Programming,
     Subscribe,
+    Burst,
 }
 
 impl Value {
@@ -45,7 +48,7 @@ impl Value {
 #[derive(Clone, Copy)]
 pub(crate) struct Entry {
     pub(crate) value: Value,
-    /// In bytes.
+    /// As [`sdo::expedited`] gives it.
     pub(crate) size: u8,
 }
 
@@ -57,11 +60,12 @@ struct Row {
 }
 
 const fn row(object: Object, value: Value, size: u8) -> Row {
-    Row { index: object.index, sub: object.sub, entry: Entry { value, size } }
+    let entry = Entry { value, size: sdo::expedited(size) };
+    Row { index: object.index, sub: object.sub, entry }
 }
 
 /// Sub-index 0 of an index with further sub-indices has no row: it is the highest of those.
-static DICTIONARY: [Row; 19] = [
+static DICTIONARY: [Row; 22] = [
     row(object::DEVICE_TYPE, Value::Zero, 4),
     row(object::ERROR_REGISTER, Value::ErrorRegister, 1),
     row(object::DEVICE_NAME, Value::Name, 4),
@@ -81,42 +85,51 @@ static DICTIONARY: [Row; 19] = [
     row(object::CAPABILITIES, Value::Capabilities, 4),
     row(object::STATUS, Value::Status, 4),
     row(object::SUBSCRIBE, Value::Subscribe, 4),
+    row(object::SECTION_DIGEST, Value::SectionDigest, 4),
+    row(object::BURST, Value::Burst, 4),
+    // Last, so that it can be left off.
+    row(object::SECURITY_COUNTER, Value::SecurityCounter, 1),
 ];
 
 impl<B: Board> Bootloader<B> {
+    /// The entry that the request names.
     #[inline(always)]
-    pub(crate) fn find(&self, object: Object) -> Result<Entry, Refusal> {
-        if digest_page(object) <= self.board.chip().last_page()
-            && object.index & !1 == object::PAGE_DIGESTS
-        {
-            return Ok(Entry { value: Value::PageDigest, size: 4 });
+    pub(crate) fn find(&self) -> Result<Entry, Refusal> {
+        let (low, high, sub) = (self.request.data[1], self.request.data[2], self.request.data[3]);
+        let [digests_low, digests_high] = object::PAGE_DIGESTS.to_le_bytes();
+        let [last_sub, last_bank] = self.board.chip().last_page().0.to_le_bytes();
+        let bank = low.wrapping_sub(digests_low);
+        if high == digests_high && (bank < last_bank || bank == last_bank && sub <= last_sub) {
+            return Ok(Entry { value: Value::PageDigest, size: sdo::expedited(4) });
         }
-        let mut found = Err(Refusal::NoObject);
-        for row in DICTIONARY.iter().filter(|row| row.index == object.index) {
-            if row.sub == object.sub {
-                return Ok(row.entry);
-            }
-            let value = if row.sub == 1 { Value::One } else { Value::Three };
-            found = if object.sub == 0 {
-                Ok(Entry { value, size: 1 })
-            } else {
-                Err(Refusal::NoSubIndex)
-            };
+        if let Some(row) = self.row(sub) {
+            Ok(row.entry)
+        } else if self.row(0).is_none() && self.row(1).is_none() {
+            Err(Refusal::NoObject)
+        } else if sub != 0 {
+            Err(Refusal::NoSubIndex)
+        } else {
+            let value = if self.row(3).is_some() { Value::Three } else { Value::One };
+            Ok(Entry { value, size: sdo::expedited(1) })
         }
-        found
+    }
+
+    /// The row for `sub` of the request's index.
+    #[inline(never)]
+    fn row(&self, sub: u8) -> Option<&'static Row> {
+        let rows = DICTIONARY.len() - usize::from(!self.board.is_anti_rollback());
+        DICTIONARY[..rows].iter().find(|row| row.index == self.request_word(1) && row.sub == sub)
     }
 
     /// Puts the value into the reply, whose data bytes are still 0.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn read(&mut self, value: Value) -> Result<(), Refusal> {
         let secure = self.board.is_secure();
         match value {
-            Value::Zero => {}
-            Value::One => self.reply[4] = 1,
-            Value::Three => self.reply[4] = 3,
+            _ if value <= Value::Three => self.reply[4] = value as u8,
             Value::ErrorRegister => self.reply[4] = emergency::ERROR_REGISTER,
             Value::Name => self.reply_with(object::BOOTLOADER_NAME),
-            Value::Version => self.reply_with(if secure { *b"ES10" } else { *b"EO10" }),
+            Value::Version => self.reply_with(self.version()),
             Value::SerialNumber => self.read_serial_number(),
             Value::FlashStatus => self.reply[4] = self.flash_status(),
             Value::ProgramControl if self.job.verdict() == Verdict::Startable => {}
@@ -130,16 +143,16 @@ impl<B: Board> Bootloader<B> {
             }
             Value::StoredCrc | Value::Identity => match self.has_crc() {
                 Ok(()) => {
-                    let at = stored_trailer(&mut self.board).less(2);
-                    self.board.read_flash(at, &mut self.reply[4..6]);
-                    self.reply.swap(4, 5);
+                    self.read_stored_crc();
                 }
                 Err(refusal) if value == Value::StoredCrc => return Err(refusal),
                 Err(_) => {}
             },
             Value::Capabilities => {
                 let (stream_version, chip) = (stream::VERSION, self.board.chip());
-                self.reply_with(Capabilities { stream_version, secure, chip }.to_bytes());
+                let mut bytes = Capabilities { stream_version, secure, chip }.to_bytes();
+                bytes[1] |= self.feature_flags();
+                self.reply_with(bytes);
             }
             Value::Status => {
                 let Place { page, offset } = self.status_address();
@@ -147,27 +160,28 @@ impl<B: Board> Bootloader<B> {
                 [self.reply[5], self.reply[6]] = page.0.to_le_bytes();
                 self.reply[7] = self.condition();
             }
-            Value::PageDigest => self.read_page_digest(),
-            Value::ProgramData
-            | Value::NodeId
-            | Value::UnlockNodeId
-            | Value::Programming
-            | Value::Subscribe => return Err(Refusal::WriteOnly),
+            Value::PageDigest | Value::SectionDigest => self.read_digest(value),
+            Value::SecurityCounter if self.board.is_anti_rollback() => {
+                self.reply[4] = self.security_counter();
+            }
+            _ => return Err(Refusal::WriteOnly),
         }
         Ok(())
     }
 
     #[inline(always)]
     pub(crate) fn write(&mut self, value: Value) -> Result<(), Refusal> {
-        let argument = &self.request.data[4..];
+        let first = self.request.data[4];
         match value {
-            Value::Programming => return self.run_instruction(),
-            Value::ProgramControl => return self.control_program(argument[0]),
-            Value::Subscribe => self.subscribe(Subscription::parse(self.argument())),
+            // Four bytes are no program, and ELMBloader may send its instructions to this object.
+            Value::Programming | Value::ProgramData => return self.run_instruction(),
+            Value::ProgramControl => return self.control_program(first),
+            Value::Burst => self.begin_burst(),
+            Value::Subscribe => self.subscribe(),
             Value::UnlockNodeId => {
-                let mut serial_number = argument.iter().zip(eeprom::SERIAL_NUMBER..);
-                self.node_id_unlocked =
-                    serial_number.all(|(&byte, at)| self.board.read_eeprom(at) == byte);
+                self.read_serial_number();
+                self.node_id_unlocked = self.reply[4..] == self.request.data[4..];
+                self.clear_reply_data();
                 if !self.node_id_unlocked {
                     return Err(Refusal::BadValue);
                 }
@@ -176,7 +190,7 @@ impl<B: Board> Bootloader<B> {
                 if !core::mem::take(&mut self.node_id_unlocked) {
                     return Err(Refusal::WrongState);
                 }
-                let node = NodeId::new(argument[0]).ok_or(Refusal::BadValue)?;
+                let node = NodeId::new(first).ok_or(Refusal::BadValue)?;
                 self.board.write_eeprom(eeprom::NODE_ID, node.get());
             }
             _ => return Err(Refusal::Unsupported),
@@ -187,8 +201,11 @@ impl<B: Board> Bootloader<B> {
     fn control_program(&mut self, command: u8) -> Result<(), Refusal> {
         match command {
             program_control::STOP => self.life.hold(),
-            program_control::START => {
-                self.request_start();
+            program_control::START_ON_TRIAL if !self.board.offers_trial() => {
+                return Err(Refusal::BadValue);
+            }
+            program_control::START | program_control::START_ON_TRIAL => {
+                self.request_start(command != program_control::START);
                 if self.job.verdict() == Verdict::Unstartable {
                     return Err(Refusal::WrongState);
                 }
@@ -197,6 +214,22 @@ impl<B: Board> Bootloader<B> {
             _ => return Err(Refusal::BadValue),
         }
         Ok(())
+    }
+
+    #[inline(always)]
+    fn version(&self) -> [u8; 4] {
+        match (self.board.is_secure(), self.board.is_anti_rollback()) {
+            (false, _) => *b"EO20",
+            (true, false) => *b"ES20",
+            (true, true) => *b"EA20",
+        }
+    }
+
+    #[inline(always)]
+    fn feature_flags(&self) -> u8 {
+        let trial = if self.board.offers_trial() { Features::TRIAL } else { 0 };
+        let counter = if self.board.is_anti_rollback() { Features::ANTI_ROLLBACK } else { 0 };
+        Features::BURST_READ | trial | counter
     }
 
     /// 1F57h: "in progress" in bit 0, and CiA 302-3's error code above it.
@@ -216,21 +249,40 @@ impl<B: Board> Bootloader<B> {
 
     /// As it stands, whether or not its CRC is good: a module with a damaged serial number must
     /// still be able to take a node-ID.
+    #[inline(never)]
     fn read_serial_number(&mut self) {
-        for (byte, address) in self.reply[4..].iter_mut().zip(eeprom::SERIAL_NUMBER..) {
-            *byte = self.board.read_eeprom(address);
+        self.reply[4] = self.serial_number_byte(0);
+        self.reply[5] = self.serial_number_byte(1);
+        self.reply[6] = self.serial_number_byte(2);
+        self.reply[7] = self.serial_number_byte(3);
+    }
+
+    #[inline(never)]
+    fn serial_number_byte(&mut self, place: u8) -> u8 {
+        self.board.read_eeprom(eeprom::SERIAL_NUMBER + u16::from(place))
+    }
+
+    #[inline(always)]
+    fn read_stored_crc(&mut self) {
+        let at = stored_trailer(&mut self.board).less(2);
+        self.board.read_flash(at, &mut self.reply[4..6]);
+        self.reply.swap(4, 5);
+    }
+
+    #[inline(always)]
+    fn read_digest(&mut self, value: Value) {
+        let mut page = Page(0);
+        if value == Value::PageDigest {
+            page.0 = u16::from_le_bytes([self.request.data[3], self.request.data[1] & 1]);
+        }
+        loop {
+            let [.., a, b, c, d] = self.reply;
+            let digest = self.shown_digest(u32::from_le_bytes([a, b, c, d]), page);
+            self.reply_with(digest.to_le_bytes());
+            if value == Value::PageDigest || page == self.board.chip().last_page() {
+                return;
+            }
+            page.0 += 1;
         }
     }
-
-    fn read_page_digest(&mut self) {
-        let [_, low, high, sub, ..] = self.request.data;
-        let page = digest_page(Object { index: u16::from_le_bytes([low, high]), sub });
-        let digest = self.board.flash_crc32(0, page, PAGE_SIZE);
-        self.reply_with(digest.to_le_bytes());
-    }
-}
-
-/// The inverse of [`object::page_digest`].
-fn digest_page(object: Object) -> Page {
-    Page(u16::from_le_bytes([object.sub, object.index as u8 & 1]))
 }

@@ -55,7 +55,7 @@ impl Download {
         }
     }
 
-    pub(crate) fn stop(&mut self) {
+    fn stop(&mut self) {
         self.phase = Phase::Idle;
     }
 
@@ -73,13 +73,16 @@ impl Download {
 }
 
 impl<B: Board> Bootloader<B> {
+    #[inline(always)]
+    pub(crate) fn stop_download(&mut self) {
+        if !self.board.is_secure() {
+            self.download.stop();
+        }
+    }
+
     #[inline(never)]
     pub(crate) fn begin_download(&mut self, is_block: bool) -> Result<(), Refusal> {
         let command = self.request.data[0];
-        if !is_block && command & sdo::EXPEDITED != 0 {
-            // Four bytes are no program.
-            return Err(Refusal::WrongLength);
-        }
         let sized = command & if is_block { sdo::BLOCK_SIZED } else { sdo::SIZED } != 0;
         self.download.size =
             if sized { Place::from_le_bytes(self.argument()) } else { Place::START };
@@ -101,7 +104,7 @@ impl<B: Board> Bootloader<B> {
             download.progress_tick = self.life.now;
             self.note_frame();
             self.reply[0] = sdo::BLOCK_REPLY | sdo::BLOCK_CRC;
-            self.reply[4] = sdo::BLOCK_SEGMENTS;
+            self.reply[4] = self.board.block_segments();
         }
         Ok(())
     }
@@ -161,10 +164,11 @@ impl<B: Board> Bootloader<B> {
                 self.append_segment(SEGMENT_SIZE)?;
             }
         }
-        if is_last || number == sdo::BLOCK_SEGMENTS {
+        let block_segments = self.board.block_segments();
+        if is_last || number == block_segments {
             self.reply[0] = sdo::BLOCK_ACK;
             self.reply[1] = core::mem::take(&mut self.download.sequence);
-            self.reply[2] = sdo::BLOCK_SEGMENTS;
+            self.reply[2] = block_segments;
         }
         Ok(())
     }
@@ -234,8 +238,6 @@ impl<B: Board> Bootloader<B> {
         self.write_page(end.page);
         self.job.trailer = end;
         self.job.start_trim();
-        // The CRC came from the very bytes that each page was compared with.
-        self.job.read_back = true;
         self.flash_outcome()
     }
 }

@@ -1,7 +1,7 @@
 //! Work too long for one step, done a page at a time so that requests are still answered.
 
 use elmbflash_protocol::status::{Condition, Fault};
-use elmbflash_protocol::{CRC16_START, ERASED, PAGE_SIZE, Page};
+use elmbflash_protocol::{ByteAddress, CRC16_START, ERASED, PAGE_SIZE, Page};
 
 use crate::place::Place;
 use crate::refusal::Refusal;
@@ -46,8 +46,6 @@ pub(crate) struct Job {
     /// The image's CRC-32 so far, and what the host says it is.
     digest: u32,
     expected_digest: u32,
-    /// All of the image has been read back and found right, so its CRC needs no check.
-    pub(crate) read_back: bool,
 }
 
 impl Job {
@@ -61,7 +59,6 @@ impl Job {
             crc: 0,
             digest: 0,
             expected_digest: 0,
-            read_back: false,
         }
     }
 
@@ -79,7 +76,6 @@ impl Job {
         self.task = task;
         self.cursor = cursor;
         self.verdict = Verdict::Unknown;
-        self.read_back = false;
     }
 
     #[inline(never)]
@@ -121,7 +117,9 @@ impl<B: Board> Bootloader<B> {
     }
 
     pub(crate) fn write_page(&mut self, page: Page) {
-        self.store.write(&mut self.board, page, &mut self.page);
+        if !self.is_counter_page(page) {
+            self.store.write(&mut self.board, page, &mut self.page);
+        }
     }
 
     /// Fills the page buffer from `offset` on as erased flash.
@@ -143,7 +141,9 @@ impl<B: Board> Bootloader<B> {
         let length = stored_trailer(&mut self.board);
         if !length.is_length() {
             Err(Refusal::Unsupported)
-        } else if length.fits(self.board.chip(), 0) && !length.is_at_most(CRC_ALONE) {
+        } else if length.fits(self.board.chip(), self.reserved_bytes())
+            && !length.is_at_most(CRC_ALONE)
+        {
             Ok(())
         } else {
             Err(Refusal::Hardware)
@@ -168,8 +168,7 @@ impl<B: Board> Bootloader<B> {
     }
 
     fn judge(&mut self, whole: bool) {
-        let has_reset_vector =
-            self.board.flash_byte(Page(0), 0) & self.board.flash_byte(Page(0), 1) != ERASED;
+        let has_reset_vector = self.board.flash_bytes(ByteAddress(0)) != [ERASED; 2];
         self.job.task = Task::Idle;
         self.job.verdict =
             if whole && has_reset_vector { Verdict::Startable } else { Verdict::Unstartable };
@@ -183,8 +182,8 @@ impl<B: Board> Bootloader<B> {
         if job.task == Task::Verify && !self.board.is_secure() {
             job.digest = self.board.flash_crc32(job.digest, job.cursor, length);
         } else {
-            let bytes = &mut self.store.spare[0][..length];
-            self.board.read_flash(job.cursor.start(), bytes);
+            self.board.read_page(job.cursor, &mut self.store.spare[0]);
+            let bytes = &self.store.spare[0][..length];
             if job.task == Task::Check {
                 job.crc = self.board.crc16(job.crc, bytes);
             } else if self.board.is_secure() {
@@ -201,6 +200,9 @@ impl<B: Board> Bootloader<B> {
         let secure = self.board.is_secure();
         if self.job.task == Task::Check {
             let whole = self.job.crc == 0 && (!secure || self.has_our_footer());
+            if whole && self.board.is_anti_rollback() {
+                self.copy_counter();
+            }
             return self.judge(whole);
         }
         let matches = if secure {
@@ -210,7 +212,6 @@ impl<B: Board> Bootloader<B> {
         };
         if matches {
             self.job.start_trim();
-            self.job.read_back = !secure;
         } else {
             self.store.fail(Fault::ImageCheck);
             self.job.cancel();
@@ -223,17 +224,18 @@ impl<B: Board> Bootloader<B> {
         if page <= self.board.chip().last_page() {
             self.job.cursor.0 += 1;
             if !self.board.is_blank(page) {
-                self.board.read_flash(page.start(), &mut self.page);
+                self.board.read_page(page, &mut self.page);
                 self.pad_page(if page == self.job.end.page { self.job.end.offset } else { 0 });
                 self.write_page(page);
             }
             return;
         }
         self.store.seal(&mut self.board, self.job.trailer);
-        if self.job.end == Place::START {
+        if !self.board.is_secure() && self.job.end == Place::START {
             // An empty flash is what "clear" asked for, not an error to report.
             self.job.cancel();
-        } else if self.job.read_back && self.store.fault().is_none() {
+        } else if !self.board.is_secure() && self.store.fault().is_none() {
+            // The image was read back, for its digest or page by page, so its CRC needs no check.
             self.judge(true);
         } else {
             self.start_check();

@@ -19,6 +19,8 @@
 #![warn(missing_docs)]
 
 mod board;
+mod burst;
+mod counter;
 mod dictionary;
 mod download;
 mod job;
@@ -57,6 +59,7 @@ pub struct Bootloader<B> {
     programming: programming::Programming,
     download: download::Download,
     stream: stream::Stream,
+    burst: burst::Burst,
     authority: secure::Authority,
     node_id_unlocked: bool,
 }
@@ -75,6 +78,7 @@ impl<B: Board> Bootloader<B> {
             programming: programming::Programming::new(),
             download: download::Download::new(),
             stream: stream::Stream::new(),
+            burst: burst::Burst::new(),
             authority: secure::Authority::new(),
             node_id_unlocked: false,
         }
@@ -96,7 +100,9 @@ impl<B: Board> Bootloader<B> {
         self.life.hold();
         self.job.cancel();
         self.stream.stop();
-        self.programming.forget_image();
+        if !self.board.is_secure() {
+            self.programming.forget_image();
+        }
         self.store.clear_fault();
     }
 }

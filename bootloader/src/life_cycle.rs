@@ -1,7 +1,7 @@
 //! From reset to the application's start: the announcement, the window, and the main loop.
 
 use elmbflash_protocol::settings::TICKS_PER_SECOND;
-use elmbflash_protocol::{NMT_RESET_NODE, NodeId, eeprom, emergency};
+use elmbflash_protocol::{NMT_RESET_NODE, NodeId, eeprom, emergency, object, sdo};
 
 use crate::job::Verdict;
 use crate::{Board, Bootloader, Channel};
@@ -29,6 +29,8 @@ enum Phase {
     Starting,
     /// The application could not start, and the emergency that says so waits for the sender.
     Refusing,
+    /// Held, and the announcement waits for the sender.
+    Announcing,
 }
 
 pub(crate) struct LifeCycle {
@@ -36,12 +38,25 @@ pub(crate) struct LifeCycle {
     /// The tick at which the present step began.
     pub(crate) now: u8,
     starting_since: u8,
-    node: Option<NodeId>,
+    /// The start that was last asked for is a trial.
+    trial: bool,
+    /// The node-ID, and the identifiers to send on.
+    node: u8,
+    emergency_id: u16,
+    reply_id: u16,
 }
 
 impl LifeCycle {
     pub(crate) const fn new() -> Self {
-        Self { phase: Phase::Held, now: 0, starting_since: 0, node: None }
+        Self {
+            phase: Phase::Held,
+            now: 0,
+            starting_since: 0,
+            trial: false,
+            node: 0,
+            emergency_id: 0,
+            reply_id: 0,
+        }
     }
 
     /// Keeps the bootloader in control until it is told to start the application.
@@ -49,15 +64,10 @@ impl LifeCycle {
         self.phase = Phase::Held;
     }
 
-    #[inline(never)]
-    pub(crate) fn node(&self) -> NodeId {
-        self.node.unwrap_or(NodeId::DEFAULT)
-    }
-
     /// Whether a command for `node` is for us; 0 means every node.
     #[inline(always)]
     pub(crate) fn is_addressed(&self, node: u8) -> bool {
-        node == 0 || node == self.node().get()
+        node == 0 || node == self.node
     }
 }
 
@@ -65,12 +75,18 @@ impl<B: Board> Bootloader<B> {
     /// Announces the bootloader and opens the window. Call it once, before [`step`](Self::step).
     pub fn boot(&mut self) {
         self.load_node_id();
-        let reset_flags = self.board.reset_flags();
-        // No reset cause means that the application jumped here, and wants an update.
-        if reset_flags != 0 {
-            self.life.phase = Phase::Window;
+        if !self.board.is_secure() && self.board.take_pending_stop() {
+            let [low, high] = object::PROGRAM_CONTROL.index.to_le_bytes();
+            self.begin_reply([sdo::DOWNLOAD_REPLY, low, high, object::PROGRAM_CONTROL.sub]);
+            self.send_reply(8);
+            self.life.phase = Phase::Announcing;
+        } else {
+            // No reset cause means that the application jumped here, and wants an update.
+            if self.board.reset_flags() != 0 {
+                self.life.phase = Phase::Window;
+            }
+            self.announce();
         }
-        self.send_emergency(emergency::in_control(self.board.chip(), reset_flags));
         // Checked during the window, so that a large application starts no later than a small one.
         self.start_check();
     }
@@ -87,10 +103,15 @@ impl<B: Board> Bootloader<B> {
         if can_send && self.life.phase == Phase::Refusing {
             self.life.hold();
             self.send_emergency(emergency::CANNOT_START);
+        } else if can_send && !self.board.is_secure() && self.life.phase == Phase::Announcing {
+            self.life.hold();
+            self.announce();
+        } else if can_send && self.burst.is_running() {
+            self.send_sdo_reply();
         } else if can_send && self.board.receive(&mut self.request) {
             self.handle_frame();
         } else if self.life.phase == Phase::Window && self.life.now >= WINDOW_TICKS {
-            self.request_start();
+            self.request_start(false);
             // Alone on the bus, the announcement is still unsent, and always will be.
             self.life.starting_since = self.life.now.wrapping_sub(LAST_REPLY_TICKS);
         } else if self.job.is_busy() {
@@ -103,11 +124,19 @@ impl<B: Board> Bootloader<B> {
         Step::Working
     }
 
+    /// Whether [`Step::StartApplication`] means a trial. The caller must then leave the watchdog
+    /// running at its longest time-out, and clear MCUSR: the next announcement then tells a
+    /// watchdog reset from a jump, even if the application leaves MCUSR alone.
+    pub fn is_trial(&self) -> bool {
+        self.life.trial
+    }
+
     /// Starts the application as soon as it is known to be whole.
-    pub(crate) fn request_start(&mut self) {
+    pub(crate) fn request_start(&mut self, trial: bool) {
+        self.life.trial = trial;
         self.life.phase = Phase::Starting;
         self.life.starting_since = self.life.now;
-        self.download.stop();
+        self.stop_download();
         self.check_if_unknown();
     }
 
@@ -129,8 +158,7 @@ impl<B: Board> Bootloader<B> {
     }
 
     fn handle_frame(&mut self) {
-        let [command, node, ..] = self.request.data;
-
+        let (command, node) = (self.request.data[0], self.request.data[1]);
         match self.request.channel {
             Channel::Stream => self.handle_stream_frame(),
             Channel::Sdo if self.request.length == 8 => self.handle_sdo(),
@@ -139,15 +167,22 @@ impl<B: Board> Bootloader<B> {
                     && command == NMT_RESET_NODE
                     && self.life.is_addressed(node) =>
             {
-                self.request_start();
+                self.request_start(false);
             }
             Channel::Sdo | Channel::Nmt => {}
         }
     }
 
+    fn announce(&mut self) {
+        self.send_emergency(emergency::in_control(self.board.chip(), self.board.reset_flags()));
+    }
+
     fn load_node_id(&mut self) {
-        self.life.node = NodeId::new(self.board.read_eeprom(eeprom::NODE_ID));
-        self.board.listen(Channel::Sdo, self.life.node().sdo_request_id());
+        let node = NodeId::from_eeprom(self.board.read_eeprom(eeprom::NODE_ID));
+        self.life.node = node.get();
+        self.life.emergency_id = node.emergency_id();
+        self.life.reply_id = node.sdo_reply_id();
+        self.board.listen(Channel::Sdo, node.sdo_request_id());
     }
 
     #[inline(always)]
@@ -159,10 +194,10 @@ impl<B: Board> Bootloader<B> {
 
     #[inline(never)]
     fn send_as_emergency(&mut self) {
-        self.board.send(self.life.node().emergency_id(), &self.reply, 8);
+        self.board.send(self.life.emergency_id, &self.reply, 8);
     }
 
     pub(crate) fn send_reply(&mut self, length: u8) {
-        self.board.send(self.life.node().sdo_reply_id(), &self.reply, length);
+        self.board.send(self.life.reply_id, &self.reply, length);
     }
 }

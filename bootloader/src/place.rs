@@ -72,7 +72,7 @@ impl Place {
     }
 
     /// Where the last `bytes` of a range that ends here begin.
-    #[inline(always)]
+    #[inline(never)]
     pub(crate) fn less(self, bytes: usize) -> ByteAddress {
         ByteAddress(self.address().0.wrapping_sub(bytes as u32))
     }

@@ -36,11 +36,10 @@ impl<B: Board> Bootloader<B> {
     #[inline(always)]
     pub(crate) fn run_instruction(&mut self) -> Result<(), Refusal> {
         const READ_FLASH_HIGH: u8 = isp::READ_FLASH | isp::HIGH_BYTE;
-        let instruction @ [opcode, high, low, _] = self.argument();
-        let address = u16::from_be_bytes([high, low]);
+        self.echo_argument();
+        let (opcode, high, low) = (self.reply[4], self.reply[5], self.reply[6]);
         let chip = self.board.chip();
         let open = !self.board.is_secure();
-        self.reply_with(instruction);
 
         match opcode {
             isp::CONTROL if high == isp::ENABLE => {
@@ -60,14 +59,16 @@ impl<B: Board> Bootloader<B> {
                     _ => return Err(Refusal::BadValue),
                 };
             }
-            isp::READ_FLASH | READ_FLASH_HIGH if u32::from(address) < chip.flash_size() / 2 => {
+            isp::READ_FLASH | READ_FLASH_HIGH if u32::from(high) < chip.flash_size() >> 9 => {
                 self.reply[7] = self.read_as_written(self.addressed_byte());
             }
-            isp::READ_EEPROM if address < chip.eeprom_size() => {
-                self.reply[7] = self.board.read_eeprom(address);
+            isp::READ_EEPROM if u16::from(high) < chip.eeprom_size() >> 8 => {
+                self.reply[7] = self.board.read_eeprom(self.request_word(5).swap_bytes());
             }
             isp::END => {
-                self.programming.enabled = false;
+                if open {
+                    self.programming.enabled = false;
+                }
                 if open && core::mem::take(&mut self.programming.written) {
                     self.store.seal(&mut self.board, self.programming.trailer);
                     self.start_check();
@@ -145,7 +146,7 @@ impl<B: Board> Bootloader<B> {
                 _ => {}
             }
         }
-        at.read(&mut self.board)
+        self.shown_byte(at)
     }
 
     /// The byte that a read, load or write instruction names.

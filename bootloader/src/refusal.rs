@@ -37,7 +37,8 @@ static CODES: [AbortCode; 13] = [
 ];
 
 impl Refusal {
-    pub(crate) fn code(self) -> AbortCode {
-        CODES[self as usize]
+    /// Low byte first.
+    pub(crate) fn code(self) -> [u8; 4] {
+        CODES[self as usize].0.to_le_bytes()
     }
 }

@@ -67,10 +67,8 @@ impl Check {
         if self.row == 0 {
             if self.step == 0 {
                 read_key(board, settings::KEY_MODULUS, modulus);
-                for (byte, &from_end) in sum.iter_mut().zip(signature.iter().rev()) {
-                    *byte = from_end;
-                }
-                if !subtract(value, sum, modulus) {
+                reverse(sum, signature);
+                if !board.subtract(value, sum, modulus) {
                     // s + n would give the same result as s.
                     return Some(false);
                 }
@@ -101,36 +99,34 @@ impl Check {
         }
 
         // The sum is below 2n.
-        if subtract(value, sum, modulus) && self.top == 0 {
+        if board.subtract(value, sum, modulus) && self.top == 0 {
             *value = *sum;
         }
         self.step += 1;
-        (self.step == CHECK_STEPS).then(|| is_padded_hash(value, hash, sum))
+        (self.step == CHECK_STEPS).then(|| {
+            reverse(sum, value);
+            is_padded_hash(sum, hash, value)
+        })
     }
 }
 
 /// Builds the one right block in `expected` and compares all of it: parsing invites forgeries.
 #[inline(always)]
-fn is_padded_hash(value: &Number, hash: &[u8; 32], expected: &mut Number) -> bool {
+fn is_padded_hash(block: &Number, hash: &[u8; 32], expected: &mut Number) -> bool {
     const HASH_AT: usize = SIGNATURE_SIZE - 32;
     expected.fill(0xFF);
     expected[0] = 0x00;
     expected[1] = 0x01;
     expected[HASH_AT - DIGEST_INFO.len()..HASH_AT].copy_from_slice(&DIGEST_INFO);
     expected[HASH_AT..].copy_from_slice(hash);
-    (0..=u8::MAX).all(|at| expected[usize::from(at)] == value[usize::from(!at)])
+    block == expected
 }
 
-/// `difference = a - b`, and whether that borrowed.
-fn subtract(difference: &mut Number, a: &Number, b: &Number) -> bool {
-    let mut borrow = 0;
-    for at in 0..SIGNATURE_SIZE {
-        let wide = u16::from(a[at]).wrapping_sub(u16::from(b[at]) + u16::from(borrow));
-        let [low, high] = wide.to_le_bytes();
-        difference[at] = low;
-        borrow = high & 1;
+#[inline(never)]
+fn reverse(into: &mut Number, from: &Number) {
+    for (byte, &from_end) in into.iter_mut().zip(from.iter().rev()) {
+        *byte = from_end;
     }
-    borrow != 0
 }
 
 /// Reads a part of the key, at one of the offsets in [`settings`].

@@ -11,54 +11,55 @@ impl<B: Board> Bootloader<B> {
     /// Leaves `reply[0]` at 0 to say nothing: no reply starts with that.
     #[inline(never)]
     pub(crate) fn handle_sdo(&mut self) {
-        self.begin_reply([0; 4]);
-        self.reply_with([0; 4]);
+        self.reply[0] = 0;
+        self.clear_reply_data();
         let command = self.request.data[0];
         let outcome = if command == sdo::ABORT {
-            self.download.stop();
+            self.stop_download();
             Ok(())
         } else if !self.board.is_secure() && self.download.expects(command) {
+            self.begin_reply([0; 4]);
             self.continue_download().inspect_err(|_| self.name_object(object::PROGRAM_DATA))
         } else {
-            self.download.stop();
+            self.stop_download();
             self.begin_transfer(command)
         };
         if let Err(refusal) = outcome {
-            self.download.stop();
+            self.stop_download();
             self.reply[0] = sdo::ABORT;
-            self.reply_with(refusal.code().0.to_le_bytes());
+            self.reply_with(refusal.code());
         }
         if self.reply[0] != 0 {
-            self.send_reply(8);
+            self.send_sdo_reply();
         }
     }
 
     fn begin_transfer(&mut self, command: u8) -> Result<(), Refusal> {
-        let [_, low, high, sub, ..] = self.request.data;
-        let object = Object { index: u16::from_le_bytes([low, high]), sub };
-        self.name_object(object);
+        self.reply[1] = self.request.data[1];
+        self.reply[2] = self.request.data[2];
+        self.reply[3] = self.request.data[3];
 
         let is_block = command & (sdo::COMMAND | sdo::BLOCK_END) == sdo::BLOCK_DOWNLOAD;
         let kind = command & sdo::COMMAND;
         if !is_block && kind != sdo::UPLOAD && kind != sdo::DOWNLOAD {
             return Err(Refusal::BadCommand);
         }
-        let Entry { value, size } = self.find(object)?;
+        let Entry { value, size } = self.find()?;
         if kind == sdo::UPLOAD {
-            self.reply[0] = sdo::UPLOAD_REPLY | sdo::expedited(size);
+            self.reply[0] = sdo::UPLOAD_REPLY | size;
             return self.read(value);
         }
         if !value.is_writable() {
             return Err(Refusal::ReadOnly);
         }
         self.reply[0] = sdo::DOWNLOAD_REPLY;
-        if value == Value::ProgramData && !self.board.is_secure() {
-            return self.begin_download(is_block);
-        }
         if is_block || command & sdo::EXPEDITED == 0 {
+            if value == Value::ProgramData && !self.board.is_secure() {
+                return self.begin_download(is_block);
+            }
             return Err(Refusal::Unsupported);
         }
-        if command & sdo::SIZED != 0 && command != sdo::DOWNLOAD | sdo::expedited(size) {
+        if command & sdo::SIZED != 0 && command != sdo::DOWNLOAD | size {
             return Err(Refusal::WrongLength);
         }
         self.write(value)
@@ -73,6 +74,24 @@ impl<B: Board> Bootloader<B> {
     pub(crate) fn argument(&self) -> [u8; 4] {
         let [_, _, _, _, argument @ ..] = self.request.data;
         argument
+    }
+
+    /// Two bytes of the request, low first. One load is far shorter than joining two.
+    #[inline(always)]
+    pub(crate) fn request_word(&self, at: usize) -> u16 {
+        let mut bytes = [0; 2];
+        bytes.copy_from_slice(&self.request.data[at..at + 2]);
+        u16::from_le_bytes(bytes)
+    }
+
+    #[inline(never)]
+    pub(crate) fn clear_reply_data(&mut self) {
+        self.reply_with([0; 4]);
+    }
+
+    #[inline(never)]
+    pub(crate) fn echo_argument(&mut self) {
+        self.reply_with(self.argument());
     }
 
     #[inline(always)]

@@ -7,7 +7,7 @@
 use elmbflash_protocol::manifest::{Footer, Manifest, SIGNATURE_SIZE};
 use elmbflash_protocol::status::Fault;
 use elmbflash_protocol::stream::{COMMIT, MANIFEST, SIGNATURE};
-use elmbflash_protocol::{ByteAddress, Chip, Page, PageData, settings};
+use elmbflash_protocol::{ByteAddress, Chip, Page, settings};
 
 use crate::job::Task;
 use crate::place::Place;
@@ -18,7 +18,8 @@ use crate::{Board, Bootloader};
 const CRC_SIZE: usize = 2;
 
 /// What follows the code in a signed and sealed image.
-const TAIL_SIZE: u32 = (Manifest::SIZE + SIGNATURE_SIZE + Footer::SIZE + CRC_SIZE) as u32;
+pub(crate) const TAIL_SIZE: u32 =
+    (Manifest::SIZE + SIGNATURE_SIZE + Footer::SIZE + CRC_SIZE) as u32;
 
 /// The signature check's parts, for the test firmware that feeds it published test vectors.
 pub mod verifier {
@@ -61,6 +62,7 @@ impl Authority {
 impl<B: Board> Bootloader<B> {
     #[inline(always)]
     pub(crate) fn take_signed_record(&mut self, page: Page) -> Result<(), Fault> {
+        let reserved = self.reserved_bytes();
         let authority = &mut self.authority;
         if page == SIGNATURE {
             authority.granted = false;
@@ -70,10 +72,19 @@ impl<B: Board> Bootloader<B> {
             authority.manifest.0.copy_from_slice(&self.page[..Manifest::SIZE]);
             let chip = self.board.chip();
             if !authority.manifest.0.starts_with(head(chip))
-                || !authority.code_length().fits(chip, TAIL_SIZE)
+                || !authority.code_length().fits(chip, TAIL_SIZE + reserved)
             {
                 return Err(Fault::Manifest);
             }
+            if self.board.is_anti_rollback() {
+                let lowest = self.security_counter();
+                if let Some(fault) = self.store.fault() {
+                    return Err(fault);
+                } else if self.authority.manifest.counter() < lowest {
+                    return Err(Fault::Manifest);
+                }
+            }
+            let authority = &mut self.authority;
             authority.hash.reset();
             authority.hash.update(&mut self.board, &authority.manifest.0);
             authority.hash.finish(&mut self.board);
@@ -115,31 +126,36 @@ impl<B: Board> Bootloader<B> {
     /// Ends the hash of the code. The manifest and signature in flash are compared too, and the
     /// footer and CRC before every start, so that not one byte of the image is the sender's choice.
     pub(crate) fn flash_matches_manifest(&mut self) -> bool {
-        let Self { board, authority, job, store, .. } = self;
-        let buffer = &mut store.spare[0];
-        authority.hash.finish(board);
-        job.end = authority.sealed_length();
-        job.trailer = job.end;
-        authority.hash.digest()[..] == authority.manifest.0[Manifest::HASH]
-            && holds_before(board, buffer, job.end, TAIL_SIZE as usize, &authority.manifest.0)
-            && holds_before(
-                board,
-                buffer,
-                job.end,
-                TAIL_SIZE as usize - Manifest::SIZE,
-                &authority.signature,
-            )
+        self.authority.hash.finish(&mut self.board);
+        self.job.end = self.authority.sealed_length();
+        self.job.trailer = self.job.end;
+        self.read_before_end(TAIL_SIZE as usize);
+        let (stored, authority) = (&self.store.spare[0], &self.authority);
+        if authority.hash.digest()[..] != authority.manifest.0[Manifest::HASH]
+            || !stored.starts_with(&authority.manifest.0)
+        {
+            return false;
+        }
+        self.read_before_end(TAIL_SIZE as usize - Manifest::SIZE);
+        self.store.spare[0] == self.authority.signature
     }
 
     /// Keeps an application that was in flash before this bootloader from passing for a checked one.
     pub(crate) fn has_our_footer(&mut self) -> bool {
-        let [buffer, footer] = &mut self.store.spare;
+        self.read_before_end(Footer::SIZE + CRC_SIZE);
+        let [stored, footer] = &mut self.store.spare;
         let footer = &mut footer[..Footer::SIZE];
         footer.copy_from_slice(
             &const { Footer { key_id: [0; 4], signature_size: SIGNATURE_SIZE as u16 }.to_bytes() },
         );
         rsa::read_key(&mut self.board, settings::KEY_MODULUS, &mut footer[..4]);
-        holds_before(&mut self.board, buffer, self.job.end, Footer::SIZE + CRC_SIZE, footer)
+        stored.starts_with(footer)
+    }
+
+    /// Fills the first spare page from flash, beginning `back` bytes before the job's end.
+    #[inline(never)]
+    pub(crate) fn read_before_end(&mut self, back: usize) {
+        self.board.read_flash(self.job.end.less(back), &mut self.store.spare[0]);
     }
 }
 
@@ -151,16 +167,4 @@ fn head(chip: Chip) -> &'static [u8; 8] {
     } else {
         &const { Manifest::head(Chip::At90can128) }
     }
-}
-
-/// Whether `expected` stands in flash, `back` bytes before `end`.
-fn holds_before(
-    board: &mut impl Board,
-    buffer: &mut PageData,
-    end: Place,
-    back: usize,
-    expected: &[u8],
-) -> bool {
-    board.read_flash(end.less(back), buffer);
-    buffer.starts_with(expected)
 }

@@ -42,17 +42,13 @@ impl Sha256 {
 
     /// Ends the message.
     pub fn finish(&mut self, board: &mut impl Board) {
-        let ([high, middle], low) = (self.half_blocks.to_be_bytes(), self.filled << 3);
+        let (half_blocks, low) = (self.half_blocks, self.filled << 3);
         self.push(board, 0x80);
-        while self.filled != BLOCK_SIZE - 8 {
-            self.push(board, 0);
-        }
+        self.pad_to(board, BLOCK_SIZE - 8);
         // The length has eight bytes, and needs three.
-        while self.filled != BLOCK_SIZE - 3 {
-            self.push(board, 0);
-        }
-        self.push(board, high);
-        self.push(board, middle);
+        self.pad_to(board, BLOCK_SIZE - 3);
+        self.push(board, (half_blocks >> 8) as u8);
+        self.push(board, half_blocks as u8);
         self.push(board, low);
     }
 
@@ -61,10 +57,18 @@ impl Sha256 {
         &self.state
     }
 
+    #[inline(always)]
+    fn pad_to(&mut self, board: &mut impl Board, filled: u8) {
+        while self.filled != filled {
+            self.push(board, 0);
+        }
+    }
+
     fn push(&mut self, board: &mut impl Board, byte: u8) {
-        self.block[usize::from(self.filled % BLOCK_SIZE)] = byte;
-        self.filled = (self.filled + 1) % BLOCK_SIZE;
-        if self.filled.is_multiple_of(BLOCK_SIZE / 2) {
+        let at = self.filled % BLOCK_SIZE;
+        self.block[usize::from(at)] = byte;
+        self.filled = (at + 1) % BLOCK_SIZE;
+        if at | (BLOCK_SIZE / 2) == BLOCK_SIZE - 1 {
             self.half_blocks += 1;
         }
         if self.filled == 0 {

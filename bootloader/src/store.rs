@@ -67,6 +67,18 @@ impl Store {
         }
     }
 
+    /// Leaves the one page that is no part of the application erased, but for its `last` byte: see
+    /// [`crate::counter`].
+    #[inline(always)]
+    pub(crate) fn write_counter_page(&mut self, board: &mut impl Board, last: u8) {
+        let (page, data) = (board.chip().counter_page(), &mut self.spare[1]);
+        data[PAGE_SIZE - 1] = last;
+        data[..PAGE_SIZE - 1].fill(ERASED);
+        if board.first_difference(page, data).is_some() {
+            self.writer.replace(board, page, data);
+        }
+    }
+
     /// Ends an update: every page is as it should be.
     pub(crate) fn seal(&mut self, board: &mut impl Board, trailer: Place) {
         if stored_trailer(board) != trailer {
@@ -94,7 +106,7 @@ impl Store {
         }
         let last_page = board.chip().last_page();
         let [first, last] = &mut self.spare;
-        board.read_flash(last_page.start(), last);
+        board.read_page(last_page, last);
         put_trailer(last, new);
         if !old.is_length() {
             // Zeros need no erase, and an erase would take the old application's end with it.
@@ -109,9 +121,7 @@ impl Store {
 
 #[inline(never)]
 pub(crate) fn stored_trailer(board: &mut impl Board) -> Place {
-    let page = board.chip().last_page();
-    let mut read = |offset| board.flash_byte(page, offset);
-    Place::from_trailer(Trailer([read(0xFD), read(0xFE), read(0xFF)]))
+    Place::from_trailer(Trailer(board.flash_bytes(board.chip().trailer_address())))
 }
 
 #[inline(always)]
@@ -136,7 +146,7 @@ struct Writer {
 impl Writer {
     /// Replaces the last page while the first is blank.
     fn replace_last_page(&mut self, board: &mut impl Board, data: &PageData, first: &mut PageData) {
-        board.read_flash(FIRST_PAGE.start(), first);
+        board.read_page(FIRST_PAGE, first);
         self.erase(board, FIRST_PAGE);
         self.replace(board, board.chip().last_page(), data);
         self.write(board, FIRST_PAGE, first);

@@ -59,11 +59,12 @@ impl<B: Board> Source for RecordSource<'_, B> {
 }
 
 impl<B: Board> Bootloader<B> {
-    pub(crate) fn subscribe(&mut self, subscription: Subscription) {
+    pub(crate) fn subscribe(&mut self) {
         self.begin_update();
-        self.board.listen(Channel::Stream, subscription.id);
-        self.stream.subscribed = true;
+        let subscription = Subscription::parse(self.argument());
         self.stream.session = subscription.session;
+        self.stream.subscribed = true;
+        self.board.listen(Channel::Stream, subscription.id);
         self.stream.decoder = Decoder::new();
         self.stream.window.reset();
     }

@@ -31,7 +31,10 @@ mod sealed;
 mod sign;
 mod write;
 
-pub use bootloader::{BitTiming, ReadyBootloader, ready_bootloader};
+pub use bootloader::{
+    BitTiming, BootloaderOptions, DrivenPin, ReadyBootloader, ready_bootloader,
+    ready_bootloader_with,
+};
 pub use error::{ErrorKind, ImageError, Warning};
 pub use image::{Format, Image};
 pub use pack::{Command, KnownFlash, Record, Stream};

@@ -78,6 +78,12 @@ impl Chip {
         self.trailer_address().page()
     }
 
+    /// Where a bootloader with [anti-rollback](crate::status::Features::anti_rollback) keeps its
+    /// counter. An image for it, CRC included, must end before this page.
+    pub const fn counter_page(self) -> Page {
+        Page(self.last_page().0 - 1)
+    }
+
     /// The most code that leaves room for the CRC and the trailer.
     pub const fn code_capacity(self) -> u32 {
         self.trailer_address().0 - 2

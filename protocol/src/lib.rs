@@ -18,6 +18,7 @@ mod chip;
 mod node;
 mod trailer;
 
+pub mod burst;
 pub mod eeprom;
 pub mod emergency;
 pub mod isp;

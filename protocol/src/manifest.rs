@@ -56,8 +56,14 @@ impl Manifest {
     /// letter of a long version is never taken for one.
     #[inline(always)]
     pub const fn counter(&self) -> u8 {
-        if self.0[Self::COUNTER - 1] == 0 { self.0[Self::COUNTER] } else { 0 }
+        counter_in([self.0[Self::COUNTER - 1], self.0[Self::COUNTER]])
     }
+}
+
+/// [`Manifest::counter`], from a manifest's last two bytes.
+#[inline(always)]
+pub const fn counter_in([before, counter]: [u8; 2]) -> u8 {
+    if before == 0 { counter } else { 0 }
 }
 
 /// Lets a reader find the manifest from the image's end. It is not signed, and nothing trusts it.

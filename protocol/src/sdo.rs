@@ -45,7 +45,7 @@ pub const BLOCK_CRC: u8 = 0x04;
 pub const BLOCK_ACK: u8 = 0xA2;
 /// With a block segment's number: no more follow.
 pub const BLOCK_LAST: u8 = 0x80;
-/// Segments in each block that our bootloader takes.
+/// The most segments that a block can have.
 pub const BLOCK_SEGMENTS: u8 = 127;
 
 /// Our extension, for a lost acknowledgement, which CiA 301 cannot recover from: the client sends

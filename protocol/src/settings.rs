@@ -13,6 +13,9 @@ pub const BIT_TIMING: u32 = 2;
 /// Timer counts in one tick: two bytes, low first.
 pub const TIMER_COUNTS_PER_TICK: u32 = 5;
 
+/// Open only: segments in each block of an SDO block download, 1 to 127.
+pub const BLOCK_SEGMENTS: u32 = 7;
+
 /// Secure only: −n⁻¹ mod 256, for the modulus n.
 pub const KEY_INVERSE: u32 = 7;
 
@@ -22,5 +25,32 @@ pub const KEY_MODULUS: u32 = 8;
 /// Secure only: 2⁴⁰⁹⁶ mod n in 256 bytes, low first, which takes a number into Montgomery form.
 pub const KEY_R_SQUARED: u32 = 264;
 
-/// Secure only: bytes from [`KEY_MODULUS`] to the settings' end.
+/// Secure only: bytes from [`KEY_MODULUS`] to the key's end.
 pub const KEY_SIZE: u32 = 512;
+
+/// The pins to drive: the PORT and then the DDR register of port G, of port F and so on to A.
+/// Each byte is inverted, so that FFh drives nothing.
+pub const fn pins(secure: bool) -> u32 {
+    if secure { KEY_MODULUS + KEY_SIZE } else { KEY_MODULUS }
+}
+
+/// Bytes at [`pins`].
+pub const PINS_SIZE: u32 = 14;
+
+/// The first word of an open bootloader that answers a [`PENDING_STOP`]: its jump over the settings.
+pub const ANSWERS_STOP: [u8; 2] = [0x0A, 0xC0];
+
+/// An application that jumps with this in GPIOR1 leaves the reply to a master's "stop program" to
+/// the bootloader. The master's next request then cannot fall into the 6 ms in which neither
+/// program listens.
+pub const PENDING_STOP: u8 = 0x51;
+
+/// The value of [`BLOCK_SEGMENTS`] for a bus at `bitrate` bit/s. Lely's master waits 100 ms for a
+/// block's acknowledgement, and a frame has up to 135 bits; the rest is left for writing the flash.
+pub const fn block_segments(bitrate: u32) -> u8 {
+    match bitrate / 135 * 72 / 1000 {
+        0 => 1,
+        segments @ 1..127 => segments as u8,
+        _ => crate::sdo::BLOCK_SEGMENTS,
+    }
+}

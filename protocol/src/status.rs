@@ -35,7 +35,7 @@ impl Capabilities {
 pub struct Features {
     /// It takes [`START_ON_TRIAL`](crate::object::program_control::START_ON_TRIAL).
     pub trial: bool,
-    /// It sends its flash and EEPROM in bursts.
+    /// It sends its flash and EEPROM in [bursts](crate::burst).
     pub burst_read: bool,
     /// It refuses an image below its [`SECURITY_COUNTER`](crate::object::SECURITY_COUNTER).
     pub anti_rollback: bool,
@@ -75,7 +75,8 @@ pub enum Fault {
     Unsigned = 5,
     /// The manifest is not signed by the bootloader's key.
     Signature = 6,
-    /// The manifest is for another chip, or in an unknown format.
+    /// The manifest is for another chip, in an unknown format, or for an image that does not fit;
+    /// or its counter is below the [`SECURITY_COUNTER`](crate::object::SECURITY_COUNTER).
     Manifest = 7,
 }
 

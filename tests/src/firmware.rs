@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use elmbflash_images::{Image, SealedImage};
+use elmbflash_images::{Image, PrivateKey, SealedImage};
 use elmbflash_protocol::{Chip, ERASED, NodeId, Page, crc16, eeprom};
 use fastrand::Rng;
 
@@ -18,6 +18,18 @@ pub fn repository(path: &str) -> PathBuf {
 pub fn demo(chip: Chip) -> Image {
     let name = if chip == Chip::At90can64 { "demo.hex" } else { "demo-at90can128.hex" };
     Image::read(repository("images/prebuilt").join(name)).expect("the prebuilt demo")
+}
+
+/// The key of the first release's secure bootloaders in `tests/firmware/released`.
+pub fn test_key() -> PrivateKey {
+    PrivateKey::read(repository("tests/firmware/released/test-key.pem")).expect("the test key")
+}
+
+/// What the first release's `bootloader` command wrote, for 4 MHz and 125 kbit/s.
+pub fn released_bootloader(chip: Chip, secure: bool) -> Image {
+    let (kind, chip) = (if secure { "secure-" } else { "" }, chip.name().to_lowercase());
+    let path = repository(&format!("tests/firmware/released/{kind}bootloader-{chip}.hex"));
+    Image::read(path).expect("a released bootloader")
 }
 
 /// The demo followed by random data, `length` bytes in all.

@@ -1,7 +1,7 @@
 //! A module as it leaves the workshop.
 
-use elmbflash_images::{Image, PublicKey, ready_bootloader};
-use elmbflash_protocol::{ByteAddress, Chip, NodeId};
+use elmbflash_images::{BootloaderOptions, Image, PublicKey, ready_bootloader_with};
+use elmbflash_protocol::{ByteAddress, Chip, NodeId, settings};
 use elmbflash_simulator::VirtualBus;
 
 use crate::chip::{EmulatedChip, Fuses, Reset};
@@ -23,6 +23,10 @@ pub struct Setup {
     pub fuses: Fuses,
     /// With a key, the bootloader is the secure one.
     pub key: Option<PublicKey>,
+    /// Pins and anti-rollback.
+    pub options: BootloaderOptions,
+    /// The bootloader is the first release's. A secure one has [`firmware::test_key`].
+    pub first_release: bool,
     /// The flash from address 0.
     pub application: Vec<u8>,
     /// Decides what is undefined in the chip, and the bus's faults.
@@ -39,6 +43,8 @@ impl Setup {
             node: NodeId::new(5).expect("a valid node-ID"),
             fuses: Fuses::default(),
             key: None,
+            options: BootloaderOptions::default(),
+            first_release: false,
             application: Vec::new(),
             seed: 1,
         }
@@ -67,13 +73,27 @@ impl Setup {
 
     /// The chip, with the shipped bootloader and a calibrated EEPROM, just powered up.
     pub fn module(&self) -> EmulatedChip {
-        let ready = ready_bootloader(self.chip, self.clock_hz, self.bitrate, self.key.as_ref());
         let mut chip = EmulatedChip::new(self.chip, self.clock_hz, self.fuses, self.seed);
-        chip.program_flash(ByteAddress(0), ready.expect("a possible bit rate").image.bytes());
+        chip.program_flash(ByteAddress(0), &self.bootloader());
         chip.program_flash(ByteAddress(0), &self.application);
         chip.program_eeprom(0, &firmware::calibrated_eeprom(self.chip, self.node));
         chip.reset(Reset::PowerOn);
         chip
+    }
+
+    fn bootloader(&self) -> Vec<u8> {
+        let Self { chip, clock_hz, bitrate, key, options, .. } = self;
+        let ready = ready_bootloader_with(*chip, *clock_hz, *bitrate, key.as_ref(), options);
+        let ready = ready.expect("possible settings").image;
+        if !self.first_release {
+            return ready.bytes().to_vec();
+        }
+        // The clock and the bit rate stand where they stood then.
+        let at = |offset| (chip.boot_start().0 + offset) as usize;
+        let timing = at(settings::BIT_TIMING)..at(settings::TIMER_COUNTS_PER_TICK + 2);
+        let mut bytes = firmware::released_bootloader(*chip, key.is_some()).bytes().to_vec();
+        bytes[timing.clone()].copy_from_slice(&ready.bytes()[timing]);
+        bytes
     }
 
     /// The [`module`](Self::module) on a bus of its own.

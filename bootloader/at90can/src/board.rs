@@ -1,22 +1,23 @@
 //! The chip as the bootloader's [`Board`].
 
 use elmbflash_bootloader::{Board, Channel, Frame};
-use elmbflash_protocol::{ByteAddress, Chip, Page, PageData};
+use elmbflash_protocol::{ByteAddress, Chip, Page, PageData, settings};
 
 use crate::can::{self, Identifier};
 use crate::clock::Clock;
 use crate::flash::{self, Operation};
 use crate::receiver::Receiver;
-use crate::{CHIP, crc, eeprom, montgomery, peripherals, registers, sha256};
+use crate::{CHIP, crc, eeprom, montgomery, peripherals, registers, set, sha256};
 
-/// The chip. `SECURE` chooses the bootloader that takes signed images only.
-pub struct At90can<const SECURE: bool> {
+/// The chip. `SECURE` chooses the bootloader that takes signed images only, and `ANTI_ROLLBACK`
+/// the one of those that keeps a security counter.
+pub struct At90can<const SECURE: bool, const ANTI_ROLLBACK: bool = false> {
     clock: Clock,
     receiver: Receiver,
     hash_scratch: [u8; 32],
 }
 
-impl<const SECURE: bool> At90can<SECURE> {
+impl<const SECURE: bool, const ANTI_ROLLBACK: bool> At90can<SECURE, ANTI_ROLLBACK> {
     /// Touches nothing until [`start`](Self::start).
     #[expect(clippy::new_without_default, reason = "it is made in a static")]
     pub const fn new() -> Self {
@@ -28,6 +29,7 @@ impl<const SECURE: bool> At90can<SECURE> {
         // The application may have jumped here in the middle of an EEPROM write.
         while eeprom::is_busy() {}
         peripherals::stop();
+        peripherals::drive_pins(settings::pins(SECURE));
         self.clock.start();
         can::enable(flash::bit_timing());
         self.receiver.start();
@@ -39,12 +41,12 @@ impl<const SECURE: bool> At90can<SECURE> {
         while flash::is_busy() {
             self.receiver.poll();
         }
-        flash::start(Operation::EnableReading, page);
+        flash::enable_reading();
         while flash::is_busy() {}
     }
 }
 
-impl<const SECURE: bool> Board for At90can<SECURE> {
+impl<const SECURE: bool, const ANTI_ROLLBACK: bool> Board for At90can<SECURE, ANTI_ROLLBACK> {
     #[inline(always)]
     fn chip(&self) -> Chip {
         CHIP
@@ -53,6 +55,29 @@ impl<const SECURE: bool> Board for At90can<SECURE> {
     #[inline(always)]
     fn is_secure(&self) -> bool {
         SECURE
+    }
+
+    #[inline(always)]
+    fn is_anti_rollback(&self) -> bool {
+        ANTI_ROLLBACK
+    }
+
+    #[inline(always)]
+    fn offers_trial(&self) -> bool {
+        true
+    }
+
+    #[inline(always)]
+    fn block_segments(&mut self) -> u8 {
+        flash::setting(settings::BLOCK_SEGMENTS)
+    }
+
+    #[inline(always)]
+    fn take_pending_stop(&mut self) -> bool {
+        let note = registers!(CPU).gpior1();
+        let is_pending = note.read().bits() == settings::PENDING_STOP;
+        set!(note, 0);
+        is_pending
     }
 
     fn reset_flags(&self) -> u8 {
@@ -90,6 +115,16 @@ impl<const SECURE: bool> Board for At90can<SECURE> {
     #[inline(always)]
     fn flash_byte(&mut self, page: Page, offset: u8) -> u8 {
         flash::byte(page, offset)
+    }
+
+    #[inline(always)]
+    fn flash_bytes<const N: usize>(&mut self, from: ByteAddress) -> [u8; N] {
+        flash::bytes(from)
+    }
+
+    #[inline(never)]
+    fn read_page(&mut self, page: Page, into: &mut PageData) {
+        self.read_flash(page.start(), into);
     }
 
     fn erase_page(&mut self, page: Page) {
@@ -134,10 +169,17 @@ impl<const SECURE: bool> Board for At90can<SECURE> {
     }
 
     fn flash_crc32(&mut self, crc: u32, page: Page, length: usize) -> u32 {
-        crc::flash_crc32(crc, page, length)
+        let crc = crc::flash_crc32(crc, page, length);
+        self.receiver.poll();
+        crc
     }
 
     #[inline(never)]
+    fn subtract(&mut self, difference: &mut PageData, a: &PageData, b: &PageData) -> bool {
+        montgomery::subtract(difference, a, b)
+    }
+
+    #[inline(always)]
     fn montgomery_row(
         &mut self,
         sum: (&mut PageData, u8),

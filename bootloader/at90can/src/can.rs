@@ -1,5 +1,7 @@
 //! The CAN controller's message objects.
 
+use core::arch::asm;
+
 use crate::{registers, set};
 
 /// Objects 0 to 13 receive.
@@ -13,7 +15,7 @@ const RECEIVE: u8 = 0x80;
 /// In CANIDM4: RTR and IDE must match, so remote and extended frames are not taken.
 const STANDARD_DATA_ONLY: u8 = 0x05;
 
-/// An 11-bit identifier as CANIDT1 and CANIDT2 hold it.
+/// An 11-bit identifier as CANIDT2 and CANIDT1 hold it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Identifier(u8, u8);
 
@@ -21,7 +23,8 @@ impl Identifier {
     /// From the number.
     #[inline(never)]
     pub const fn new(id: u16) -> Self {
-        Self((id >> 3) as u8, (id as u8) << 5)
+        let [low, high] = (id << 5).to_le_bytes();
+        Self(low, high)
     }
 }
 
@@ -32,16 +35,18 @@ pub fn reset() {
     set!(can.cangcon(), SOFTWARE_RESET);
     for object in (0..SENDER + 1).rev() {
         select(object);
-        set!(can.cancdmob(), 0);
-        set!(can.canstmob(), 0);
-        set!(can.canidt4(), 0);
-        set!(can.canidt3(), 0);
-        set!(can.canidt2(), 0);
-        set!(can.canidt1(), 0);
+        // SAFETY: writes the object's ten registers, CANSTMOB to CANIDM1, and nothing else.
+        unsafe {
+            asm!(
+                "1:",
+                "st X+, r1",
+                "cpi r26, 0xF8",
+                "brne 1b",
+                inout("X") can.canstmob().as_ptr() => _,
+                options(nostack),
+            );
+        }
         set!(can.canidm4(), STANDARD_DATA_ONLY);
-        set!(can.canidm3(), 0);
-        set!(can.canidm2(), 0);
-        set!(can.canidm1(), 0);
     }
 }
 
@@ -90,15 +95,25 @@ impl Received {
     #[inline(always)]
     pub fn identifier(&self) -> Identifier {
         let can = registers!(CAN);
-        Identifier(can.canidt1().read().bits(), can.canidt2().read().bits() & 0xE0)
+        Identifier(can.canidt2().read().bits() & 0xE0, can.canidt1().read().bits())
     }
 
     /// Copies its data, and returns its length.
     #[inline(always)]
     pub fn read(self, data: &mut [u8; 8]) -> u8 {
         let can = registers!(CAN);
-        for byte in data {
-            *byte = can.canmsg().read().bits();
+        // SAFETY: writes the eight bytes of `data`. The compiler's loop is twice as long and slow.
+        unsafe {
+            asm!(
+                "1:",
+                "lds r0, 0xFA", // CANMSG
+                "st X+, r0",
+                "dec {count}",
+                "brne 1b",
+                count = inout(reg) 8u8 => _,
+                inout("X") data.as_mut_ptr() => _,
+                options(nostack),
+            );
         }
         (can.cancdmob().read().bits() & 0x0F).min(8)
     }
@@ -113,13 +128,23 @@ pub fn can_send() -> bool {
 /// Starts sending `length` bytes. Call it only when [`can_send`].
 pub fn send(id: Identifier, data: &[u8; 8], length: u8) {
     let can = registers!(CAN);
-    let Identifier(high, low) = id;
+    let Identifier(low, high) = id;
     select(SENDER);
     set!(can.canstmob(), 0);
     set!(can.canidt2(), low);
     set!(can.canidt1(), high);
-    for &byte in data {
-        set!(can.canmsg(), byte);
+    // SAFETY: reads the eight bytes of `data`. The bus idles during this loop, in a burst.
+    unsafe {
+        asm!(
+            "1:",
+            "ld r0, X+",
+            "sts 0xFA, r0", // CANMSG
+            "dec {count}",
+            "brne 1b",
+            count = inout(reg) 8u8 => _,
+            inout("X") data.as_ptr() => _,
+            options(nostack),
+        );
     }
     set!(can.cancdmob(), TRANSMIT | length);
 }

@@ -19,12 +19,10 @@ impl Clock {
         Self { period: [0; 2], last_tick_at: 0, ticks: 0 }
     }
 
+    /// The timer must stand at 0.
     pub(crate) fn start(&mut self) {
-        self.period[0] = flash::setting(settings::TIMER_COUNTS_PER_TICK);
-        self.period[1] = flash::setting(settings::TIMER_COUNTS_PER_TICK + 1);
-        let timer = registers!(TC1);
-        set!(timer.tccr1b(), CLOCK_OVER_256);
-        self.last_tick_at = timer.tcnt1().read().bits();
+        [self.period[0], self.period[1]] = flash::settings(settings::TIMER_COUNTS_PER_TICK);
+        set!(registers!(TC1).tccr1b(), CLOCK_OVER_256);
     }
 
     /// Catches up by one tick a call, and loses time if it falls 16 million cycles behind.

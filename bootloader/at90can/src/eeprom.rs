@@ -11,6 +11,7 @@ pub fn is_busy() -> bool {
 }
 
 /// Call it only when not [`is_busy`].
+#[inline(never)]
 pub fn read(address: u16) -> u8 {
     let eeprom = registers!(EEPROM);
     set!(eeprom.eear(), address);

@@ -28,8 +28,6 @@ pub(crate) use lpm;
 pub(crate) enum Operation {
     Erase = 0x03,
     Write = 0x05,
-    /// Makes the application section readable again after the other two.
-    EnableReading = 0x11,
 }
 
 /// Chooses the lower or upper 64 KiB.
@@ -69,22 +67,44 @@ pub fn read(from: ByteAddress, into: &mut [u8]) {
     }
 }
 
-/// A byte in the boot section's first page, where the [`settings`] stand.
+/// Up to three bytes, all in one bank.
 #[inline(always)]
-pub fn setting(offset: u32) -> u8 {
-    first_boot_page(offset as u8)
+pub fn bytes<const N: usize>(from: ByteAddress) -> [u8; N] {
+    const { assert!(N <= 3) };
+    let mut pointer = point_at(from);
+    let mut bytes = [0; N];
+    // With a loop, the compiler would build them on the stack.
+    macro_rules! read {
+        ($($at:literal),*) => {$(
+            if let Some(byte) = bytes.get_mut($at) {
+                // SAFETY: reads flash only.
+                unsafe {
+                    asm!(lpm!("{byte}"), byte = out(reg) *byte, inout("Z") pointer, options(nostack));
+                }
+            }
+        )*};
+    }
+    read!(0, 1, 2);
+    let _ = pointer;
+    bytes
 }
 
-#[inline(never)]
-fn first_boot_page(offset: u8) -> u8 {
-    byte(CHIP.boot_start().page(), offset)
+/// Some of the [settings](mod@settings), which stand at the boot section's start.
+#[inline(always)]
+pub fn settings<const N: usize>(offset: u32) -> [u8; N] {
+    bytes(ByteAddress(CHIP.boot_start().0 + offset))
+}
+
+/// A byte in the boot section's first page.
+#[inline(always)]
+pub fn setting(offset: u32) -> u8 {
+    byte(CHIP.boot_start().page(), offset as u8)
 }
 
 /// The settings' CANBT1 to CANBT3.
 #[inline(always)]
 pub fn bit_timing() -> [u8; 3] {
-    let at = settings::BIT_TIMING;
-    [setting(at), setting(at + 1), setting(at + 2)]
+    settings(settings::BIT_TIMING)
 }
 
 #[inline(never)]
@@ -185,6 +205,13 @@ pub(crate) fn start(operation: Operation, page: Page) {
             options(nostack),
         );
     }
+}
+
+/// Makes the application section readable again after an [`Operation`].
+#[inline(always)]
+pub(crate) fn enable_reading() {
+    // SAFETY: changes no flash. In assembly for the same reason as `start`.
+    unsafe { asm!("out 0x37, {}", "spm", in(reg) 0x11u8, options(nostack)) };
 }
 
 #[inline(always)]

@@ -1,4 +1,5 @@
-//! The multiply-accumulate loop in which a signature check spends its time: 25 cycles a byte.
+//! A signature check's arithmetic. It spends its time in the multiply-accumulate loop, at 25 cycles
+//! a byte.
 
 use core::arch::asm;
 
@@ -71,4 +72,34 @@ pub(crate) fn row(
         );
     }
     top
+}
+
+/// See [`elmbflash_bootloader::Board::subtract`].
+#[inline(always)]
+pub(crate) fn subtract(difference: &mut PageData, a: &PageData, b: &PageData) -> bool {
+    let borrow: u8;
+    // SAFETY: each pointer walks over its own 256 bytes. Y, which the compiler reserves, is restored.
+    unsafe {
+        asm!(
+            "push r28",
+            "push r29",
+            "movw r28, r24",
+            "sub r24, r24", // 256 rounds, and no borrow yet.
+            "1:",
+            "ld r25, X+",
+            "ld r0, Z+",
+            "sbc r25, r0",
+            "st Y+, r25",
+            "dec r24", // DEC leaves the carry alone.
+            "brne 1b",
+            "adc r24, r24",
+            "pop r29",
+            "pop r28",
+            inout("r24") difference.as_mut_ptr().expose_provenance() as u8 => borrow,
+            inout("r25") (difference.as_mut_ptr().expose_provenance() >> 8) as u8 => _,
+            inout("X") a.as_ptr() => _,
+            inout("Z") b.as_ptr() => _,
+        );
+    }
+    borrow != 0
 }

@@ -1,6 +1,10 @@
-//! Puts the chip's peripherals back as a reset leaves them.
+//! Puts the chip's peripherals back as a reset leaves them, and drives the pins that a board needs.
 
-use crate::{can, flash, registers, set, watchdog};
+use core::arch::asm;
+
+use elmbflash_protocol::ByteAddress;
+
+use crate::{CHIP, can, flash, registers, set, watchdog};
 
 /// Data-space addresses of the registers that keep something running, all 0 after a reset.
 #[rustfmt::skip]
@@ -22,9 +26,21 @@ static CONTROL_REGISTERS: [u8; 49] = [
 /// Stops whatever is running: after a jump from a miniHV, that is the PWM that makes its voltage.
 #[inline(never)]
 pub(crate) fn stop() {
-    for &address in &CONTROL_REGISTERS {
-        // SAFETY: each address is an I/O register's, not memory that Rust knows of.
-        unsafe { core::ptr::without_provenance_mut::<u8>(address.into()).write_volatile(0) };
+    // SAFETY: reads the table, each of whose addresses is an I/O register's, not memory that Rust
+    // knows of. The compiler's loop is longer.
+    unsafe {
+        asm!(
+            "1:",
+            "ld r30, X+",
+            "st Z, r1",
+            "dec {count}",
+            "brne 1b",
+            count = inout(reg) CONTROL_REGISTERS.len() as u8 => _,
+            inout("X") CONTROL_REGISTERS.as_ptr() => _,
+            out("r30") _,
+            in("r31") 0u8,
+            options(nostack),
+        );
     }
     can::reset();
     // Writing ones clears the flags.
@@ -32,9 +48,39 @@ pub(crate) fn stop() {
     set!(registers!(TC3).tifr3(), 0x2F);
 }
 
-/// MCUSR is never written, so the application sees the reset's cause.
-pub(crate) fn hand_over() {
+/// Loads the ports from the settings at `offset`. Each PORT goes before its DDR, so that a pin
+/// never shows the wrong level.
+#[inline(always)]
+pub(crate) fn drive_pins(offset: u32) {
+    // SAFETY: writes the PORT and DDR registers alone, which stand in threes from 20h, after a PIN.
+    unsafe {
+        asm!(
+            "1:",
+            flash::lpm!("r0"),
+            "com r0",
+            "st -X, r0",
+            flash::lpm!("r0"),
+            "com r0",
+            "st -X, r0",
+            "dec r26",
+            "cpi r26, 0x20",
+            "brne 1b",
+            inout("X") 0x35u16 => _, // Just beyond PORTG.
+            inout("Z") flash::point_at(ByteAddress(CHIP.boot_start().0 + offset)) => _,
+            options(nostack),
+        );
+    }
+}
+
+/// But for a `trial`, MCUSR is never written, so the application sees the reset's cause.
+#[inline(always)]
+pub(crate) fn hand_over(trial: bool) {
     stop();
     flash::select_bank(0);
-    watchdog::reset();
+    let mut control = watchdog::AFTER_RESET;
+    if trial {
+        set!(registers!(CPU).mcusr(), 0);
+        control = watchdog::SLOWEST;
+    }
+    watchdog::set(control);
 }

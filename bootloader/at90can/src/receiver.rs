@@ -5,6 +5,8 @@
 //! comes before that happens, which is older than anything that the lower ones take afterwards.
 //! The order holds while [`Receiver::poll`] runs at least once in eight frames.
 
+use core::arch::asm;
+
 use elmbflash_bootloader::{Channel, Frame};
 
 use crate::can::{self, Identifier, RECEIVERS, Received};
@@ -89,7 +91,21 @@ impl Receiver {
 
     #[inline(never)]
     fn slot(&mut self, index: u8) -> &mut Frame {
-        &mut self.queue[usize::from(index % SLOTS)]
+        let offset: u16;
+        // SAFETY: the product is the offset of a slot, and r1 is cleared again. The compiler spends
+        // twice the code on it.
+        unsafe {
+            asm!(
+                "mul {index}, {size}",
+                "movw {offset}, r0",
+                "clr r1",
+                index = in(reg) index % SLOTS,
+                size = in(reg) size_of::<Frame>() as u8,
+                offset = lateout(reg_pair) offset,
+                options(pure, nomem, nostack),
+            );
+            &mut *self.queue.as_mut_ptr().byte_add(offset.into())
+        }
     }
 
     pub(crate) fn pop(&mut self, frame: &mut Frame) -> bool {
@@ -97,10 +113,9 @@ impl Receiver {
             return false;
         }
         let oldest = self.slot(self.oldest);
-        // By fields: assigning the whole would link in a `memmove` of 650 bytes.
-        frame.channel = oldest.channel;
-        frame.length = oldest.length;
-        frame.data = oldest.data;
+        // SAFETY: two borrows, one of them mutable, cannot overlap. Assigning the frame would link
+        // in a `memmove` of 650 bytes.
+        unsafe { core::ptr::copy_nonoverlapping(oldest, frame, 1) };
         self.oldest = (self.oldest + 1) % SLOTS;
         true
     }

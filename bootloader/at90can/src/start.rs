@@ -43,18 +43,20 @@ pub fn emit_entry<const KEY_SIZE: u32>() {
             ".pushsection .init9,\"ax\",@progbits",
             "jmp main",
             ".popsection",
-            settings = const settings::KEY_MODULUS - settings::BIT_TIMING + KEY_SIZE,
+            settings = const settings::KEY_MODULUS - settings::BIT_TIMING + KEY_SIZE + settings::PINS_SIZE,
         );
     }
 }
 
 /// Runs the bootloader until it starts the application.
 #[inline(always)]
-pub fn run<const SECURE: bool>(bootloader: &mut Bootloader<At90can<SECURE>>) -> ! {
+pub fn run<const SECURE: bool, const ANTI_ROLLBACK: bool>(
+    bootloader: &mut Bootloader<At90can<SECURE, ANTI_ROLLBACK>>,
+) -> ! {
     bootloader.board_mut().start();
     bootloader.boot();
     while bootloader.step() != Step::StartApplication {}
-    peripherals::hand_over();
+    peripherals::hand_over(bootloader.is_trial());
     // SAFETY: the logic has judged the application whole, and nothing returns here. The jump is
     // indirect so that the linker cannot shorten it to one that wraps around the flash.
     unsafe { asm!("ijmp", in("Z") 0u16, options(noreturn)) }

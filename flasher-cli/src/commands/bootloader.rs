@@ -3,7 +3,9 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use elmbflash_images::{PublicKey, ReadyBootloader, ready_bootloader};
+use elmbflash_images::{
+    BootloaderOptions, DrivenPin, ImageError, PublicKey, ReadyBootloader, ready_bootloader_with,
+};
 use elmbflash_protocol::Chip;
 use serde_json::json;
 
@@ -16,6 +18,16 @@ use crate::values;
 const CALIBRATION_WARNING: &str = "an ISP chip erase wipes the EEPROM, and with it the calibration \
     that only the factory can redo, unless the EESAVE fuse is set. The command sets it before it \
     erases; back the EEPROM up first all the same";
+
+const JTAG_WARNING: &str = "the high fuse 0x90 turns JTAG on, which takes the pins PF4 to PF7 from \
+    an application that had it off. Read the board's value with `avrdude -U hfuse:r:-:h` and give \
+    it as --high-fuse";
+
+const LOCK_BITS_NOTE: &str = "avrdude before 6.4 reads the lock bits back as 0x2F (2Fh) and reports \
+    a mismatch; they are set all the same.";
+
+/// In the high fuse: 0 allows ISP programming.
+const SPIEN: u8 = 0x20;
 
 #[derive(Args)]
 pub struct Bootloader {
@@ -35,6 +47,19 @@ pub struct Bootloader {
     #[arg(long, value_name = "PUBLIC.pem")]
     key: Option<PathBuf>,
 
+    /// Also refuse images whose security counter (`sign --counter`) is below the installed one's
+    #[arg(long, requires = "key")]
+    anti_rollback: bool,
+
+    /// Drive a pin while the bootloader is in control, as in PD7=low for a transceiver's standby
+    /// input; may be repeated
+    #[arg(long = "pin", value_name = "PIN=LEVEL", value_parser = pin)]
+    pins: Vec<DrivenPin>,
+
+    /// The board's present high fuse, such as 0xD9; only its boot bits and EESAVE are changed
+    #[arg(long, value_name = "BYTE", value_parser = fuse)]
+    high_fuse: Option<u8>,
+
     /// The Intel HEX file to write
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
@@ -44,7 +69,10 @@ impl Bootloader {
     pub fn run(self, console: &Console) -> Result<Report, Failure> {
         let Self { chip, clock, bitrate, .. } = self;
         let key = self.key.as_deref().map(PublicKey::read).transpose()?;
-        let ready = ready_bootloader(chip, clock, bitrate, key.as_ref())?;
+        let mut options = BootloaderOptions::default();
+        options.pins.clone_from(&self.pins);
+        (options.high_fuse, options.anti_rollback) = (self.high_fuse, self.anti_rollback);
+        let ready = ready_bootloader_with(chip, clock, bitrate, key.as_ref(), &options)?;
         let output = Output::new(&self.output, self.key.as_deref().as_slice())?;
         if output.is_binary() {
             return Err(Failure::new(
@@ -55,18 +83,23 @@ impl Bootloader {
         }
         output.write(ready.image.to_hex().as_bytes())?;
         console.warn(CALIBRATION_WARNING);
+        self.warn_of_fuse(console, &ready);
 
         let file = self.output.to_string_lossy();
         let command = ready.avrdude_command(&file);
         let key_id = key.map(|key| format!("{:08x}", key.id()));
+        let extra = if self.anti_rollback { " with anti-rollback" } else { "" };
         let kind = key_id
             .as_ref()
-            .map_or("bootloader".into(), |id| format!("secure bootloader, key {id},"));
+            .map_or("bootloader".into(), |id| format!("secure bootloader{extra}, key {id},"));
+        let pins: Vec<String> = self.pins.iter().map(ToString::to_string).collect();
+        let driving =
+            if pins.is_empty() { String::new() } else { format!(", driving {}", pins.join(", ")) };
         let sample_point = f64::from(ready.timing.sample_point()) / 10.0;
         let text = format!(
-            "{file}: {kind} for the {chip} at {} MHz and {} kbit/s (sampled at {sample_point}%)\n\
+            "{file}: {kind} for the {chip} at {} MHz and {} kbit/s (sampled at {sample_point}%){driving}\n\
              Install it with your programmer's name in place of PROGRAMMER. This sets the boot \
-             fuses, EESAVE and the lock bits, and leaves the clock fuses alone:\n  {command}",
+             fuses, EESAVE and the lock bits, and leaves the clock fuses alone:\n  {command}\n{LOCK_BITS_NOTE}",
             f64::from(clock) / 1e6,
             f64::from(bitrate) / 1e3,
         );
@@ -79,10 +112,43 @@ impl Bootloader {
                 "bitrate": bitrate,
                 "sample_point": sample_point,
                 "key_id": key_id,
-                "high_fuse": ReadyBootloader::HIGH_FUSE,
+                "anti_rollback": self.anti_rollback,
+                "pins": pins,
+                "high_fuse": ready.high_fuse,
                 "lock_bits": ReadyBootloader::LOCK_BITS,
                 "avrdude": command,
             }),
         ))
     }
+
+    fn warn_of_fuse(&self, console: &Console, ready: &ReadyBootloader) {
+        if self.high_fuse.is_none() {
+            console.warn(JTAG_WARNING);
+        }
+        if ready.high_fuse & SPIEN != 0 {
+            console.warn(
+                "this high fuse turns ISP programming off (SPIEN), so no ISP programmer can have \
+                 read it: check that it is not the low or the extended fuse",
+            );
+        }
+        for pin in self.pins.iter().filter(|pin| pin.is_jtag() && ready.enables_jtag()) {
+            console.warn(format!(
+                "{pin} has no effect while JTAG is on, as this high fuse leaves it: give a \
+                 --high-fuse with bit 6 set"
+            ));
+        }
+    }
+}
+
+fn pin(text: &str) -> Result<DrivenPin, String> {
+    text.parse().map_err(|error: ImageError| format!("{error}; {}", error.help()))
+}
+
+/// Always hexadecimal, as every tool prints fuses: `90` is 0x90.
+fn fuse(text: &str) -> Result<u8, String> {
+    let text = text.to_ascii_lowercase();
+    let digits = text.strip_prefix("0x").or(text.strip_suffix('h')).unwrap_or(&text);
+    let is_byte = digits.len() == 2 && digits.bytes().all(|digit| digit.is_ascii_hexdigit());
+    let byte = u8::from_str_radix(digits, 16).ok().filter(|_| is_byte);
+    byte.ok_or_else(|| "give two hexadecimal digits, such as 0xD9".to_owned())
 }

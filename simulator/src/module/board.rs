@@ -15,6 +15,7 @@ const CYCLES_PER_FRAME: usize = 400;
 /// 10,000 cycles for a typical page.
 const DECODING_CYCLES_PER_FRAME: usize = 300;
 const CYCLES_PER_FLASH_READ: usize = 100;
+const CYCLES_PER_FLASH_BYTE: usize = 60;
 const READ_CYCLES_PER_BYTE: usize = 8;
 const COMPARE_CYCLES_PER_BYTE: usize = 10;
 const CRC16_CYCLES_PER_BYTE: usize = 22;
@@ -45,6 +46,18 @@ impl Board for Hardware {
 
     fn is_secure(&self) -> bool {
         self.secure
+    }
+
+    fn is_anti_rollback(&self) -> bool {
+        self.secure && self.anti_rollback
+    }
+
+    fn offers_trial(&self) -> bool {
+        true
+    }
+
+    fn block_segments(&mut self) -> u8 {
+        self.block_segments
     }
 
     fn reset_flags(&self) -> u8 {
@@ -94,6 +107,11 @@ impl Board for Hardware {
         let (before_end, wrapped) = into.split_at_mut(into.len().min(flash.len() - start));
         before_end.copy_from_slice(&flash[start..start + before_end.len()]);
         wrapped.copy_from_slice(&flash[..wrapped.len()]);
+    }
+
+    fn flash_byte(&mut self, page: Page, offset: u8) -> u8 {
+        self.spend(CYCLES_PER_FLASH_BYTE);
+        self.flash.bytes[page.byte(offset).0 as usize % self.flash.bytes.len()]
     }
 
     fn erase_page(&mut self, page: Page) {

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use elmbflash_images::{Image, ImageError, PublicKey, ready_bootloader};
-use elmbflash_protocol::{BOOT_SECTION_SIZE, Chip, ERASED, NodeId, eeprom};
+use elmbflash_images::{BootloaderOptions, Image, ImageError, PublicKey, ready_bootloader_with};
+use elmbflash_protocol::{BOOT_SECTION_SIZE, Chip, ERASED, NodeId, eeprom, settings};
 
 use super::application::{Application, serial_record};
 use super::flash::Flash;
@@ -43,6 +43,7 @@ pub struct ModuleBuilder {
     serial: [u8; 4],
     flash: Option<Vec<u8>>,
     traits: Traits,
+    anti_rollback: bool,
     seed: u64,
 }
 
@@ -58,6 +59,7 @@ impl ModuleBuilder {
             serial: [b'S', digit(100), digit(10), digit(1)],
             flash: None,
             traits: Traits { name, version, quirks: Vec::new(), bootloader: BootloaderKind::Open },
+            anti_rollback: false,
             seed: node.get().into(),
         }
     }
@@ -66,6 +68,12 @@ impl ModuleBuilder {
     pub fn bootloader(mut self, bootloader: BootloaderKind) -> Self {
         self.traits.bootloader = bootloader;
         self
+    }
+
+    /// Gives a [secure](BootloaderKind::Secure) bootloader a security counter, which starts as that
+    /// of the module's image.
+    pub fn anti_rollback(self) -> Self {
+        Self { anti_rollback: true, ..self }
     }
 
     /// The CPU clock.
@@ -169,6 +177,8 @@ impl ModuleBuilder {
         let hardware = Hardware {
             clock_hz: self.clock_hz,
             secure: matches!(self.traits.bootloader, BootloaderKind::Secure(_)),
+            anti_rollback: self.anti_rollback,
+            block_segments: settings::block_segments(self.bitrate),
             flash: Flash::new(flash, self.seed),
             eeprom: self.eeprom(),
             ..Hardware::bare(self.chip)
@@ -190,8 +200,11 @@ impl ModuleBuilder {
             BootloaderKind::Nikhef => return Ok(stand_in_code(BOOT_SECTION_SIZE as usize / 2)),
             BootloaderKind::Absent => return Ok(Vec::new()),
         };
+        let mut options = BootloaderOptions::default();
+        options.anti_rollback = self.anti_rollback;
         // Nothing reads the timing from these bytes, so any clock can be simulated at any bit rate.
-        let ready = ready_bootloader(self.chip, DEFAULT_CLOCK_HZ, DEFAULT_BITRATE, key)?;
+        let ready =
+            ready_bootloader_with(self.chip, DEFAULT_CLOCK_HZ, DEFAULT_BITRATE, key, &options)?;
         Ok(ready.image.bytes()[self.chip.boot_start().0 as usize..].to_vec())
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use elmbflash_bootloader::{Board, Channel};
 use elmbflash_flasher::bus::Frame;
-use elmbflash_protocol::{Chip, NMT_ID, NodeId, Page, PageData, eeprom};
+use elmbflash_protocol::{Chip, NMT_ID, NodeId, Page, PageData, eeprom, sdo};
 
 use super::flash::{Flash, OPERATION_TIME};
 
@@ -15,6 +15,8 @@ pub(super) struct Hardware {
     pub(super) chip: Chip,
     pub(super) clock_hz: u32,
     pub(super) secure: bool,
+    pub(super) anti_rollback: bool,
+    pub(super) block_segments: u8,
     pub(super) flash: Flash,
     pub(super) eeprom: Vec<u8>,
     /// The CPU's time, which is ahead of the bus's during a step.
@@ -22,6 +24,8 @@ pub(super) struct Hardware {
     /// When the running program got control.
     pub(super) started: Duration,
     pub(super) reset_flags: u8,
+    /// The watchdog's time-out, if the bootloader left it running at the application's start.
+    pub(super) watchdog: Option<Duration>,
     pub(super) can: Controller,
 }
 
@@ -58,11 +62,14 @@ impl Hardware {
             chip,
             clock_hz: 1,
             secure: false,
+            anti_rollback: false,
+            block_segments: sdo::BLOCK_SEGMENTS,
             flash: Flash::default(),
             eeprom: Vec::new(),
             now: Duration::ZERO,
             started: Duration::ZERO,
             reset_flags: 0,
+            watchdog: None,
             can: Controller::default(),
         }
     }

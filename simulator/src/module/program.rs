@@ -1,5 +1,7 @@
 //! What a module's CPU is running.
 
+use std::time::Duration;
+
 use elmbflash_bootloader::{Bootloader, Step};
 
 use super::application::Application;
@@ -9,6 +11,9 @@ use super::{BootloaderKind, Next, ResetCause, Traits};
 
 /// One pass of the bootloader's main loop.
 const CYCLES_PER_STEP: usize = 80;
+
+/// The watchdog's longest time-out, at 5 V.
+const TRIAL_TIMEOUT: Duration = Duration::from_millis(2100);
 
 /// Our bootloader owns its board, so the hardware moves from one program to the next.
 pub(super) enum Program {
@@ -45,6 +50,7 @@ impl Program {
     }
 
     pub(super) fn bootloader(mut hardware: Hardware, traits: &Traits) -> Self {
+        hardware.watchdog = None;
         if matches!(traits.bootloader, BootloaderKind::Nikhef) {
             let bootloader = Box::new(NikhefBootloader::boot(&mut hardware));
             return Self::Nikhef(hardware, bootloader);
@@ -66,7 +72,13 @@ impl Program {
                 match step {
                     Step::Working => Next::Continue,
                     Step::Idle => Next::Wait(Some(tick)),
-                    Step::StartApplication => Next::StartApplication,
+                    Step::StartApplication => {
+                        if bootloader.is_trial() {
+                            let hardware = bootloader.board_mut();
+                            (hardware.watchdog, hardware.reset_flags) = (Some(TRIAL_TIMEOUT), 0);
+                        }
+                        Next::StartApplication
+                    }
                 }
             }
         }

@@ -12,7 +12,7 @@ use crate::host::*;
 fn a_watchdog_that_is_fused_on_never_bites_even_a_slow_cpu() {
     for (setup, protocol) in every_way_to_update() {
         let chip = setup.chip;
-        let old = suited(&setup, firmware::padded_demo(chip, chip.code_capacity() - 400, 1));
+        let old = suited(&setup, firmware::padded_demo(chip, room_for_code(&setup), 1));
         let new = suited(&setup, firmware::extended_demo(chip, 4000, 2));
         let setup = setup.at(1_000_000, 125_000).with_watchdog_fused_on().holding(&old);
         let mut rig = in_application(&setup);
@@ -24,7 +24,7 @@ fn a_watchdog_that_is_fused_on_never_bites_even_a_slow_cpu() {
 #[test]
 fn the_watchdog_is_fed_through_the_window_the_crc_and_an_eeprom_write() {
     for setup in every_bootloader() {
-        let full = firmware::padded_demo(setup.chip, setup.chip.code_capacity() - 400, 1);
+        let full = firmware::padded_demo(setup.chip, room_for_code(&setup), 1);
         let full = suited(&setup, full);
         let mut rig = setup.with_watchdog_fused_on().holding(&full).rig();
         assert_eq!(rig.read(object::FLASH_CHECK), Ok(vec![0, 0]));

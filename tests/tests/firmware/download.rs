@@ -11,18 +11,18 @@ use elmbflash_tests::{CHIPS, Rig, Setup, firmware};
 
 use crate::host::*;
 
-fn segment(first: u8, data: &[u8]) -> [u8; 8] {
+pub fn segment(first: u8, data: &[u8]) -> [u8; 8] {
     let mut frame = [first, 0, 0, 0, 0, 0, 0, 0];
     frame[1..=data.len()].copy_from_slice(data);
     frame
 }
 
-fn size_of(code: &[u8]) -> [u8; 4] {
+pub fn size_of(code: &[u8]) -> [u8; 4] {
     (code.len() as u32).to_le_bytes()
 }
 
 /// Segments take their lengths from `lengths`, over and over. Returns the last reply.
-fn download_segments(rig: &mut Rig, mut code: &[u8], lengths: &[usize]) -> [u8; 8] {
+pub fn download_segments(rig: &mut Rig, mut code: &[u8], lengths: &[usize]) -> [u8; 8] {
     let mut steps = lengths.iter().cycle().zip([0x00, 0x10].into_iter().cycle());
     loop {
         let (&length, toggle) = steps.next().unwrap();
@@ -37,7 +37,7 @@ fn download_segments(rig: &mut Rig, mut code: &[u8], lengths: &[usize]) -> [u8; 
 }
 
 /// Sends each block back to back, and repeats nothing. Returns the last reply.
-fn download_blocks(rig: &mut Rig, code: &[u8], crc: u16) -> [u8; 8] {
+pub fn download_blocks(rig: &mut Rig, code: &[u8], crc: u16) -> [u8; 8] {
     let (reply, [block_size, ..]) = rig.request(0xC6, object::PROGRAM_DATA, size_of(code)).unwrap();
     assert_eq!(reply, 0xA4);
     let segments: Vec<&[u8]> = code.chunks(7).collect();
@@ -54,7 +54,7 @@ fn download_blocks(rig: &mut Rig, code: &[u8], crc: u16) -> [u8; 8] {
 }
 
 /// 1F57h, once it no longer says "in progress".
-fn flash_status(rig: &mut Rig) -> u8 {
+pub fn flash_status(rig: &mut Rig) -> u8 {
     let mut statuses = (0..200).map(|_| {
         rig.bus.run_for(ms(30));
         rig.read(object::FLASH_STATUS).unwrap()[0]
@@ -167,8 +167,8 @@ fn blocks_at_the_full_rate_of_the_wire_keep_their_order() {
 #[test]
 fn a_missing_segment_is_asked_for_again() {
     let mut rig = in_bootloader(&Setup::new(Chip::At90can64));
-    rig.request(0xC4, object::PROGRAM_DATA, [0; 4]).unwrap();
-    for number in (1..=127).filter(|&number| number != 40) {
+    let (_, [block_size, ..]) = rig.request(0xC4, object::PROGRAM_DATA, [0; 4]).unwrap();
+    for number in (1..=block_size).filter(|&number| number != 40) {
         rig.send(rig.node.sdo_request_id(), &[number; 8]);
     }
     assert_eq!(rig.sdo_reply()[..2], [0xA2, 39]);

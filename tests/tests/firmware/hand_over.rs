@@ -31,7 +31,7 @@ const UNTIDY_APPLICATION: &str = r"
 
 /// Checks that the last hand-over left every register as a reset does.
 #[track_caller]
-fn assert_handed_over_clean(rig: &Rig, reset_flags: u8) {
+pub fn assert_handed_over_clean(rig: &Rig, reset_flags: u8) {
     let mut fresh = EmulatedChip::new(rig.chip().chip(), 4_000_000, Fuses::default(), 0);
     fresh.reset(Reset::PowerOn);
     let hand_over = rig.chip().hand_overs().last().expect("the application starts");

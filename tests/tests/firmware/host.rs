@@ -16,7 +16,7 @@ pub const PROTOCOLS: [Protocol; 3] = [Protocol::Elmb, Protocol::Block, Protocol:
 pub const ENABLE: [u8; 4] = [0xAC, 0x53, 0, 0];
 
 /// The key of every secure bootloader here.
-pub static KEY: LazyLock<PrivateKey> = LazyLock::new(|| PrivateKey::generate().unwrap());
+pub static KEY: LazyLock<PrivateKey> = LazyLock::new(firmware::test_key);
 
 pub const fn ms(milliseconds: u64) -> Duration {
     Duration::from_millis(milliseconds)
@@ -25,6 +25,27 @@ pub const fn ms(milliseconds: u64) -> Duration {
 /// The secure bootloader, with no application.
 pub fn secure(chip: Chip) -> Setup {
     Setup { key: Some(KEY.public_key()), ..Setup::new(chip) }
+}
+
+/// The secure bootloader with a security counter, and no application.
+pub fn anti_rollback(chip: Chip) -> Setup {
+    let mut setup = secure(chip);
+    setup.options.anti_rollback = true;
+    setup
+}
+
+/// About the most code that still leaves room for a signature.
+pub fn room_for_code(setup: &Setup) -> u32 {
+    let (chip, has_counter) = (setup.chip, setup.options.anti_rollback);
+    if has_counter { chip.counter_page().start().0 - 400 } else { chip.code_capacity() - 400 }
+}
+
+pub fn kind(setup: &Setup) -> &'static str {
+    match (&setup.key, setup.options.anti_rollback) {
+        (None, _) => "open",
+        (Some(_), false) => "secure",
+        (Some(_), true) => "anti-rollback",
+    }
 }
 
 pub fn sign(chip: Chip, image: &Image, key: &PrivateKey) -> SealedImage {
@@ -45,9 +66,16 @@ pub fn with_demo(setup: Setup) -> Setup {
     setup.holding(&demo)
 }
 
-/// All four bootloaders, each with a demo that it starts.
+/// All six bootloaders, each with a demo that it starts.
 pub fn every_bootloader() -> impl Iterator<Item = Setup> {
-    CHIPS.into_iter().flat_map(|chip| [Setup::new(chip), secure(chip)]).map(with_demo)
+    let kinds = |chip| [Setup::new(chip), secure(chip), anti_rollback(chip)];
+    CHIPS.into_iter().flat_map(kinds).map(with_demo)
+}
+
+/// The first release's four, each with a demo that it starts.
+pub fn released_bootloaders() -> impl Iterator<Item = Setup> {
+    let all = every_bootloader().filter(|setup| !setup.options.anti_rollback);
+    all.map(|setup| Setup { first_release: true, ..setup })
 }
 
 /// [`every_bootloader`] with each protocol that it takes.

@@ -148,7 +148,9 @@ fn reset_node_for_this_node_or_all_starts_at_once_and_no_other_command_does() {
             rig.bus.run_for(ms(100));
             assert!(rig.chip().is_in_bootloader());
             rig.send(NMT_ID, &[0x81, addressee]);
-            assert_eq!(rig.receive(setup.node.boot_up_id(), ms(20)), Some(vec![0]));
+            rig.bus.run_for(ms(10));
+            assert!(rig.chip().is_in_application());
+            rig.boot_up();
         }
     }
 }

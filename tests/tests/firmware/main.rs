@@ -1,5 +1,7 @@
 //! The HEX files that ship, on both emulated chips.
 
+mod anti_rollback;
+mod burst;
 mod bus_faults;
 mod canopen;
 mod chip_faults;
@@ -9,10 +11,14 @@ mod download;
 mod hand_over;
 mod host;
 mod life_cycle;
+mod masters;
+mod pins;
 mod power;
 mod process;
 mod programming;
+mod released;
 mod secure;
 mod sram;
+mod trial;
 mod update;
 mod verifier;

@@ -138,7 +138,7 @@ fn campaign(setup: fn(Chip) -> Setup, protocol: Protocol, stride: usize) {
         let mut tally = Tally::default();
         let scenarios = scenarios(setup(chip), protocol);
         scenarios.iter().for_each(|scenario| scenario.attack(stride, &mut tally));
-        let kind = if scenarios[0].setup.key.is_some() { "secure" } else { "open" };
+        let kind = kind(&scenarios[0].setup);
         println!("{chip}, {kind}, {protocol}: {tally:?}");
         assert!(tally.ran_old > 0 && tally.ran_new > 0 && tally.updated_again > 0);
     }

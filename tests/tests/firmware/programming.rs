@@ -163,3 +163,26 @@ fn an_eeprom_write_changes_one_byte_and_spares_a_half_loaded_page() {
         assert_eq!(rig.chip().flash()[0x100..0x103], [0x12, 0x34, 0xFF]);
     }
 }
+
+/// End completes an image that has no CRC, so a host that is cut off must have left a trailer.
+#[test]
+fn with_the_last_page_first_a_stray_end_starts_no_half_image() {
+    let open = every_bootloader().chain(released_bootloaders()).filter(|setup| setup.key.is_none());
+    for setup in open {
+        let chip = setup.chip;
+        let new = firmware::extended_demo(chip, 300, 1).seal(chip).unwrap();
+        let mut pages: Vec<_> = new.pages().collect();
+        pages.rotate_right(1);
+        assert_eq!(pages[0].0, chip.last_page());
+        for written in [1, 2, pages.len() - 1, pages.len()] {
+            let mut rig = in_bootloader(&setup.clone().at(4_000_000, 500_000));
+            rig.instruct(ENABLE).unwrap();
+            rig.instruct(ERASE).unwrap();
+            for (page, data) in &pages[..written] {
+                write_page(&mut rig, *page, data).unwrap();
+            }
+            rig.instruct(END).unwrap();
+            assert_eq!(starts_after_power_cycle(&mut rig), written == pages.len());
+        }
+    }
+}

@@ -15,7 +15,7 @@ const RESERVE: u16 = 32;
 #[track_caller]
 fn assert_room(rig: &Rig, setup: &Setup, work: &str) {
     let memory = rig.chip().bootloader_memory();
-    let kind = if setup.key.is_some() { "secure" } else { "open" };
+    let kind = kind(setup);
     println!("{}, {kind}, {work}: {memory:?}", setup.chip);
     assert!(memory.static_data + memory.stack + RESERVE <= SRAM_SIZE, "{memory:?}");
 }

@@ -11,7 +11,13 @@ use crate::program;
 const NAME: [u8; 4] = *b"Demo";
 const VERSION: [u8; 4] = *b"DM10";
 
+/// Zephyr's master writes this to 1F51h:1 once the new program runs.
+const CONFIRM: u8 = 0x80;
+
 const IDENTITY_ENTRIES: Object = Object { sub: 0, ..object::VENDOR_ID };
+const CONTROL_ENTRIES: Object = Object { sub: 0, ..object::PROGRAM_CONTROL };
+const IDENTITY_PROGRAMS: Object = Object { sub: 0, ..object::PROGRAM_IDENTITY };
+const STATUS_ENTRIES: Object = Object { sub: 0, ..object::FLASH_STATUS };
 const CRC_ENTRIES: Object = Object { sub: 0, ..object::FLASH_CHECK };
 const CRC_UNUSED: Object = Object { sub: 2, ..object::FLASH_CHECK };
 
@@ -20,6 +26,8 @@ const CRC_UNUSED: Object = Object { sub: 2, ..object::FLASH_CHECK };
 pub enum Effect {
     None,
     EnterBootloader,
+    /// The same, but the bootloader is to send the reply.
+    LeaveReplyToBootloader,
 }
 
 #[derive(Default)]
@@ -53,8 +61,11 @@ impl Dictionary {
             object::ENTER_BOOTLOADER => return Ok(Effect::EnterBootloader),
             // "Stop program" is how a standard CANopen master asks for the bootloader.
             object::PROGRAM_CONTROL => match argument[0] {
+                program_control::STOP if program::bootloader_answers_stop() => {
+                    return Ok(Effect::LeaveReplyToBootloader);
+                }
                 program_control::STOP => return Ok(Effect::EnterBootloader),
-                program_control::START => {}
+                program_control::START | CONFIRM => {}
                 _ => return Err(AbortCode::WRONG_STATE),
             },
             object::UNLOCK_NODE_ID => {
@@ -84,11 +95,12 @@ fn read(object: Object) -> Result<(u32, u8), AbortCode> {
     let four = |bytes| (u32::from_le_bytes(bytes), 4);
     let [maker, size, family] = CHIP.signature();
     Ok(match object {
-        object::DEVICE_TYPE | object::VENDOR_ID => (0, 4),
+        object::DEVICE_TYPE | object::VENDOR_ID | object::FLASH_STATUS => (0, 4),
         object::ERROR_REGISTER => (0, 1),
         object::DEVICE_NAME => four(NAME),
         object::SOFTWARE_VERSION => four(VERSION),
-        IDENTITY_ENTRIES => (1, 1),
+        IDENTITY_ENTRIES | CONTROL_ENTRIES | IDENTITY_PROGRAMS | STATUS_ENTRIES => (1, 1),
+        object::PROGRAM_IDENTITY => (program::stored_crc().unwrap_or(0).into(), 4),
         object::PROGRAM_CONTROL => (program_control::START.into(), 1),
         CRC_ENTRIES => (3, 1),
         object::FLASH_CHECK => (program::check()?.into(), 2),

@@ -8,7 +8,7 @@ mod link;
 mod program;
 
 use elmbflash_at90can::{registers, set, watchdog};
-use elmbflash_protocol::{NMT_RESET_NODE, NodeId, eeprom};
+use elmbflash_protocol::{NMT_RESET_NODE, NodeId, eeprom, settings};
 
 use crate::dictionary::{Dictionary, Effect};
 use crate::link::{Link, Request};
@@ -28,6 +28,7 @@ extern "C" fn main() -> ! {
     let mut reset_flags = cpu.mcusr().read().bits();
     set!(cpu.mcusr(), 0);
     start_pwm();
+    give_the_master_time();
     loop {
         run_node(core::mem::take(&mut reset_flags));
     }
@@ -39,6 +40,14 @@ fn start_pwm() {
     set!(registers!(TC3).tccr3a(), 0x81);
     set!(registers!(TC3).tccr3b(), 0x09);
     registers!(PORTE).ddre().write(|w| w.pe3().set_bit());
+}
+
+/// About 20 ms at 4 MHz. Zephyr's master listens for the boot-up message only once it has dealt
+/// with the reply to "start program".
+fn give_the_master_time() {
+    for _ in 0..10_000u16 {
+        watchdog::feed();
+    }
 }
 
 /// Serves the bus from boot-up until an NMT reset.
@@ -62,6 +71,10 @@ fn run_node(reset_flags: u8) {
             Request::Nmt(NMT_START | NMT_PRE_OPERATIONAL) => stopped = false,
             Request::Sdo(request) if !stopped => {
                 let Some((reply, effect)) = dictionary.serve(request) else { continue };
+                if effect == Effect::LeaveReplyToBootloader {
+                    set!(registers!(CPU).gpior1(), settings::PENDING_STOP);
+                    program::enter_bootloader();
+                }
                 link.reply(&reply);
                 if effect == Effect::EnterBootloader {
                     if program::has_bootloader() {

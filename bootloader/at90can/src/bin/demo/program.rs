@@ -2,7 +2,7 @@
 
 use elmbflash_at90can::{CHIP, crc, eeprom, flash, watchdog};
 use elmbflash_protocol::sdo::AbortCode;
-use elmbflash_protocol::{ByteAddress, CRC16_START, ERASED, Trailer};
+use elmbflash_protocol::{ByteAddress, CRC16_START, ERASED, Trailer, settings};
 
 /// 0 if the flash is as it was sealed.
 pub fn check() -> Result<u16, AbortCode> {
@@ -39,6 +39,10 @@ pub fn has_bootloader() -> bool {
     let mut first = [ERASED];
     flash::read(CHIP.boot_start(), &mut first);
     first != [ERASED]
+}
+
+pub fn bootloader_answers_stop() -> bool {
+    flash::settings(0) == settings::ANSWERS_STOP
 }
 
 /// Like NIKHEF's applications, it leaves its PWM running: the bootloader stops it.
