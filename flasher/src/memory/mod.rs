@@ -1,5 +1,7 @@
 //! Reading, writing and checking a module's flash and EEPROM.
 
+#[allow(dead_code, reason = "no procedure reads in bursts yet")]
+pub(crate) mod burst;
 mod check;
 mod programmer;
 
