@@ -38,7 +38,9 @@ pub(super) fn format(name: &str, content: &[u8], text: &[u8]) -> Result<Format, 
     if content.starts_with(b"\x7FELF") {
         return Ok(Format::Elf);
     }
-    if is_sealed(content) {
+    // A program's data may look like anything: strings, tables, padding, even Intel HEX.
+    let runs = !is_plain_text(content) && is_program(content);
+    if is_sealed(content) || (jumps && runs) {
         return Ok(Format::Binary);
     }
     if let Some((_, what, help)) = FOREIGN.iter().find(|(magic, ..)| content.starts_with(magic)) {
@@ -66,9 +68,7 @@ pub(super) fn format(name: &str, content: &[u8], text: &[u8]) -> Result<Format, 
     }
     // Such as the CRC's usual test vector, `123456789`.
     let is_one_word = content.iter().all(|&byte| byte.is_ascii_graphic() && byte != b':');
-    // A program may be mostly strings, tables or padding. Text never has all that a program has.
-    let is_code = matches!(content, [0x0C | 0x0D, 0x94, ..])
-        || (!is_plain_text(content) && is_program(content));
+    let is_code = runs || matches!(content, [0x0C | 0x0D, 0x94, ..]);
     if !is_code && is_text(text) && !(is_one_word && extension == "bin") {
         return match text::lines(text).find_map(|(_, line)| line.first_chunk::<2>()) {
             Some([b'S', b'0'..=b'3']) => refuse(

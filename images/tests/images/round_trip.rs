@@ -62,8 +62,9 @@ fn every_format_gives_back_the_image_for_every_chip() {
 }
 
 #[test]
-fn a_sealed_binary_may_carry_intel_hex_as_data() {
+fn a_binary_may_carry_intel_hex_as_data() {
     let carrier = [demo(), hex(&[(0, &code(200))]).into()].concat();
+    assert!(read("backup.bin", &carrier, "unsealed").bytes() == carrier);
     let sealed = parse(hex(&[(0, &carrier)])).unwrap().seal(Chip::At90can64).unwrap();
     for (name, content) in files(&sealed) {
         assert!(read(name, &content, name).seal(Chip::At90can64) == Ok(sealed.clone()), "{name}");
