@@ -15,12 +15,12 @@ use crate::progress::Progress;
 use crate::report::Report;
 use crate::{signals, values};
 
-/// How `--bitrate auto` goes about it.
+/// How to look for the modules.
 #[derive(Clone, Copy)]
 pub struct Search {
-    /// At each rate.
+    /// At each rate, for `--bitrate auto`.
     pub listening: Duration,
-    /// Whether to do the work at each rate, if all were silent.
+    /// Whether the work sends frames. If so, it is done at each rate once all were silent.
     pub may_ask: bool,
 }
 
@@ -31,11 +31,12 @@ struct Survey<'a> {
     console: &'a Console,
     progress: Progress<'a>,
     log: Option<File>,
+    search: Search,
     work: Work<'a>,
 }
 
 impl Connection {
-    /// As [`run`](Self::run), but it takes `--bitrate auto`, and hearing nothing is a failure if
+    /// As [`run`](Self::run), but it takes `--bitrate auto`, and asking in vain is a failure if
     /// the adapter knows why.
     pub fn survey(
         &self,
@@ -48,7 +49,14 @@ impl Connection {
         signals::interrupted();
         let start = || -> Result<Survey, Failure> {
             let log = output.map(|output| output.open()).transpose()?;
-            Ok(Survey { connection: self, console, progress: Progress::new(console), log, work })
+            Ok(Survey {
+                connection: self,
+                console,
+                progress: Progress::new(console),
+                log,
+                search,
+                work,
+            })
         };
         let adapter = match self.bus()? {
             BusName::Adapter(adapter) => Some(adapter),
@@ -56,7 +64,7 @@ impl Connection {
         };
         let is_auto = self.options.finds_bitrate();
         if let Some((adapter, tuner)) = adapter.filter(|_| is_auto).and_then(with_tuner) {
-            return start()?.search(adapter, tuner, search);
+            return start()?.find_bitrate(adapter, tuner);
         }
         let mut bus = self.announce(console, self.options.open_at_any_rate(self.bus()?)?)?;
         let (report, _) = start()?.attempt(&mut *bus)?;
@@ -74,12 +82,8 @@ fn with_tuner(adapter: &Adapter) -> Option<(&Adapter, Tuner)> {
 
 impl Survey<'_> {
     /// A frame at the wrong rate disturbs a live bus, so none is sent before all were silent.
-    fn search(
-        mut self,
-        adapter: &Adapter,
-        mut tuner: Tuner,
-        search: Search,
-    ) -> Result<Report, Failure> {
+    fn find_bitrate(mut self, adapter: &Adapter, mut tuner: Tuner) -> Result<Report, Failure> {
+        let search = self.search;
         let heard = self.listen(&mut tuner, search.listening)?;
         let to_try = match &heard {
             Some(bitrate) => std::slice::from_ref(bitrate),
@@ -119,13 +123,13 @@ impl Survey<'_> {
 
     /// Does the work once, and says whether any frame was heard.
     fn attempt(&mut self, bus: &mut dyn Bus) -> Result<(Report, bool), Failure> {
-        let Self { connection, console, progress, log, work } = self;
+        let Self { connection, console, progress, log, search, work } = self;
         let mut bus = Watched { bus, has_heard: false };
         let mut report = connection.traced(console, &mut bus, log.as_mut(), |bus| {
             let flasher = connection.options.flasher(bus);
             work(&mut flasher.on_event(|event| progress.show(event))).unwrap_or_else(Into::into)
         })?;
-        if !bus.has_heard && report.failure.is_none() {
+        if search.may_ask && !bus.has_heard && report.failure.is_none() {
             if let Err(error) = bus.flush() {
                 (report.text, report.failure) = (String::new(), Some(error.into()));
             }

@@ -61,11 +61,14 @@ fn there_is_a_warning_at_800k() {
 #[test]
 fn a_port_that_never_answers_is_at_fault_and_not_the_cable() {
     thread::scope(|scope| {
-        for command in ["scan --node 1", "scan --listen --timeout 0.1", "info --node 1"] {
+        // A listener leaves no request unanswered, so it only warns.
+        for (command, code) in
+            [("scan -n 1", 4), ("info -n 1", 4), ("scan --listen --timeout 0.1", 0)]
+        {
             scope.spawn(move || {
                 let (bus, adapter) = scripted(|_| Some(""));
                 let ran = User::new().run(&format!("{command} {bus}"));
-                let ran = ran.exits(4).says("has never answered").says("elmbflash buses");
+                let ran = ran.exits(code).says("has never answered").says("elmbflash buses");
                 assert!(!(ran.stdout + &ran.stderr).contains("cable"));
                 assert!(!adapter.join().unwrap().contains(&String::new()));
             });

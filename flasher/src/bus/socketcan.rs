@@ -220,8 +220,8 @@ fn explain(name: &str, bitrate: u32, error: &io::Error) -> BusError {
     match error.raw_os_error() {
         Some(ENODEV | ENXIO) => BusError::new(
             format!("there is no CAN interface {name}"),
-            "plug the adapter in; `elmbflash buses` or `ip link show type can` lists the interfaces. \
-             For a serial adapter use --bus slcan:PORT",
+            "plug the adapter in; `ip link show type can` lists the interfaces, and \
+             `elmbflash buses` all other adapters too",
         ),
         Some(EAFNOSUPPORT) => BusError::new(
             format!("cannot open {name}: this kernel has no CAN support loaded"),

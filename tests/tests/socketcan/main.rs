@@ -78,6 +78,9 @@ fn each_fault_of_an_interface_is_named_with_its_remedy() {
     guest.run(advice(&output, "can0 is down"));
     guest.run("ip link set can1 up type can bitrate 250000");
     start_module(&mut guest, "can1");
+    let buses = guest.run("elmbflash buses");
+    assert!(buses.lines().any(|line| line.starts_with("can1") && line.contains("up, 250000")));
+    assert!(guest.run("elmbflash scan --bus can0 -n 31 --bitrate auto").contains("--bitrate 250k"));
     update(&mut guest, "can0", "first.bin", "auto");
     assert!(guest.run(&format!("{info} --bitrate 125k")).contains("can0 runs at 250000 bit/s"));
 
@@ -104,6 +107,7 @@ fn an_ftdi_port_is_told_not_to_hold_replies_back() {
     guest.run("until [ -e /dev/ttyUSB0 ]; do sleep 0.1; done");
     let milliseconds = "cat /sys/bus/usb-serial/devices/ttyUSB0/latency_timer";
     guest.run("echo 16 >/sys/bus/usb-serial/devices/ttyUSB0/latency_timer");
+    assert!(guest.run("elmbflash buses").contains("slcan:/dev/ttyUSB0"));
     assert_eq!(guest.run(milliseconds).trim(), "16");
     guest.run("elmbflash scan --bus slcan:/dev/ttyUSB0 --listen --timeout 0.1");
     assert_eq!(guest.run(milliseconds).trim(), "1");
