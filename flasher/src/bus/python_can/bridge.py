@@ -165,8 +165,7 @@ def settings(interface: str, bitrate: int, listen: bool) -> dict[str, Any]:
 
 
 def lacks_driver(interface: str, error: BaseException) -> bool:
-    # Without its library, Kvaser's module lacks names and PEAK's fails to load it.
-    own = {"kvaser": NameError, "pcan": OSError}.get(interface, ImportError)
+    own = OSError if interface == "pcan" else ImportError
     kinds = (can.CanInterfaceNotImplementedError, ImportError, own)
     return isinstance(error, kinds) or "library has not been init" in str(error)
 
@@ -183,6 +182,9 @@ def open_bus(
             **settings(interface, bitrate, listen),
         )
     except Exception as error:
+        # Without its library, this module lacks the names of its functions.
+        if interface == "kvaser" and isinstance(error, NameError):
+            host.give_up("no-driver", "the CANlib library is not found")
         word = "no-driver" if lacks_driver(interface, error) else "not-opened"
         host.give_up(word, explain(error))
 
