@@ -46,9 +46,10 @@ pub const ANSWERS_STOP: [u8; 2] = [0x0A, 0xC0];
 pub const PENDING_STOP: u8 = 0x51;
 
 /// The value of [`BLOCK_SEGMENTS`] for a bus at `bitrate` bit/s. Lely's master waits 100 ms for a
-/// block's acknowledgement, and a frame has up to 135 bits; the rest is left for writing the flash.
+/// block's acknowledgement, and a frame has up to 135 bits. The block and the reply get 84 ms, and
+/// the rest is for a page's write.
 pub const fn block_segments(bitrate: u32) -> u8 {
-    match bitrate / 135 * 72 / 1000 {
+    match (bitrate / 135 * 84 / 1000).saturating_sub(1) {
         0 => 1,
         segments @ 1..127 => segments as u8,
         _ => crate::sdo::BLOCK_SEGMENTS,

@@ -1,8 +1,9 @@
 //! The node's side of the bus.
 
-use elmbflash_at90can::can::{self, Identifier};
+use elmbflash_at90can::can::{self, Identifier, Received};
 use elmbflash_at90can::{flash, watchdog};
 use elmbflash_protocol::{NMT_ID, NodeId, emergency};
+use heapless::Vec;
 
 /// CANBT1 to CANBT3 for 125 kbit/s at 4 MHz.
 const DEFAULT_TIMING: [u8; 3] = [0x02, 0x0E, 0x18];
@@ -40,14 +41,16 @@ impl Link {
     fn take(&mut self, object: u8) -> Option<Request> {
         let received = can::received(object)?;
         let id = received.identifier();
-        let mut data = [0; 8];
-        let length = received.read(&mut data);
+        let data = read(received);
         can::arm(object);
-        if id == Identifier::new(NMT_ID) && length == 2 && [0, self.node.get()].contains(&data[1]) {
-            Some(Request::Nmt(data[0]))
-        } else {
-            (id == Identifier::new(self.node.sdo_request_id()) && length == 8)
-                .then_some(Request::Sdo(data))
+        match *data {
+            [command, node] if id == Identifier::new(NMT_ID) => {
+                [0, self.node.get()].contains(&node).then_some(Request::Nmt(command))
+            }
+            _ if id == Identifier::new(self.node.sdo_request_id()) => {
+                data.into_array().ok().map(Request::Sdo)
+            }
+            _ => None,
         }
     }
 
@@ -64,6 +67,14 @@ impl Link {
         let data = [0x00, 0x50, emergency::ERROR_REGISTER, cause, detail, 0, 0, 0];
         send(self.node.emergency_id(), &data, 8);
     }
+}
+
+fn read(received: Received) -> Vec<u8, 8> {
+    let mut bytes = [0; 8];
+    let length = received.read(&mut bytes);
+    let mut data = Vec::from_array(bytes);
+    data.truncate(length.into());
+    data
 }
 
 /// Returns once the frame has left, so that a jump to the bootloader cannot cut it off.
