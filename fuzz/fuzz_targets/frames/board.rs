@@ -8,6 +8,7 @@ use elmbflash_protocol::{ByteAddress, Chip, ERASED, PAGE_SIZE, Page, PageData, e
 pub struct StrictBoard {
     pub chip: Chip,
     pub secure: bool,
+    pub anti_rollback: bool,
     pub flash: Vec<u8>,
     /// A byte that stays blank whatever is written to it.
     pub dead_cell: Option<usize>,
@@ -39,6 +40,14 @@ impl Board for StrictBoard {
 
     fn is_secure(&self) -> bool {
         self.secure
+    }
+
+    fn is_anti_rollback(&self) -> bool {
+        self.anti_rollback
+    }
+
+    fn offers_trial(&self) -> bool {
+        true
     }
 
     fn reset_flags(&self) -> u8 {
@@ -95,7 +104,7 @@ impl Board for StrictBoard {
                 (eeprom::NODE_ID, id) == (address, value)
             }
             Some(Frame {
-                data: [0x20..0x40, 0x50, 0x5F, 1, isp::WRITE_EEPROM, high, low, byte],
+                data: [0x20..0x40, 0x50, 0x1F | 0x5F, 1, isp::WRITE_EEPROM, high, low, byte],
                 ..
             }) => !self.secure && (u16::from_be_bytes([high, low]), byte) == (address, value),
             _ => false,

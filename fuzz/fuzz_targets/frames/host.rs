@@ -13,7 +13,7 @@ use elmbflash_protocol::{ByteAddress, NMT_RESET_NODE, PAGE_SIZE, Page, Trailer, 
 const SESSION: u16 = 0x1234;
 /// The CRC's polynomial: a change by it leaves only the hash to notice.
 const UNSEEN_BY_CRC: [u8; 3] = [0x01, 0x10, 0x21];
-const OBJECTS: [Object; 14] = [
+const OBJECTS: [Object; 17] = [
     object::PROGRAM_DATA,
     object::PROGRAM_CONTROL,
     object::PROGRAM_IDENTITY,
@@ -27,6 +27,9 @@ const OBJECTS: [Object; 14] = [
     object::CAPABILITIES,
     object::STATUS,
     object::SUBSCRIBE,
+    object::SECURITY_COUNTER,
+    object::SECTION_DIGEST,
+    object::BURST,
     object::page_digest(Page(0)),
 ];
 

@@ -22,6 +22,7 @@ const MOST_STEPS: usize = 20_000;
 struct Scenario {
     large_chip: bool,
     secure: bool,
+    anti_rollback: bool,
     application: Application,
     entered_by_jump: bool,
     dead_cell: Option<u16>,
@@ -69,6 +70,7 @@ impl Module {
         let mut bootloader = Bootloader::new(StrictBoard {
             chip: firmware.chip,
             secure: scenario.secure,
+            anti_rollback: scenario.secure && scenario.anti_rollback,
             flash,
             dead_cell: scenario.dead_cell.map(usize::from),
             reset_flags: (!scenario.entered_by_jump).into(),
@@ -112,7 +114,8 @@ impl Module {
     }
 
     fn settle(&mut self) {
-        let steps = MOST_STEPS + self.bootloader.board().received.len();
+        // A request may bring a burst of 256 frames.
+        let steps = MOST_STEPS + 257 * self.bootloader.board().received.len();
         assert!((0..steps).any(|_| !self.step()), "never came to rest");
     }
 }

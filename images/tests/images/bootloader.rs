@@ -1,5 +1,5 @@
 use elmbflash_images::ErrorKind::{NoResetVector, Setting};
-use elmbflash_images::ready_bootloader;
+use elmbflash_images::{BootloaderOptions, DrivenPin, ready_bootloader, ready_bootloader_with};
 use elmbflash_protocol::Chip::{At90can64, At90can128, Atmega128};
 use elmbflash_protocol::settings;
 use rsa::BoxedUint;
@@ -89,4 +89,57 @@ fn eesave_is_set_before_the_chip_erase() {
          avrdude -c PROGRAMMER -p c64 -U flash:w:boot.hex:i -U lock:w:0xEF:m"
     );
     assert!(ready.avrdude_command("my boot.hex").contains(['"', '\'']));
+}
+
+fn with(change: impl FnOnce(&mut BootloaderOptions)) -> BootloaderOptions {
+    let mut options = BootloaderOptions::default();
+    change(&mut options);
+    options
+}
+
+#[test]
+fn only_pins_that_the_chip_has_free_are_taken_and_each_once() {
+    let pin = |text: &str| text.parse::<DrivenPin>();
+    assert_eq!(pin("pg4=1").unwrap().to_string(), "PG4=high");
+    for text in ["PG5=low", "PH0=low", "PA8=low", "PA10=low", "D7=low", "=low", "PÄ1=low"] {
+        refused(pin(text), Setting, "no such pin");
+    }
+    for text in ["PD7", "PD7=", "PD7=on", ""] {
+        refused(pin(text), Setting, "level");
+    }
+    for text in ["PD5=low", "PD6=high"] {
+        refused(pin(text), Setting, "CAN controller");
+    }
+    let twice =
+        with(|options| options.pins = ["PD7=low", "pd7=high"].map(|p| pin(p).unwrap()).into());
+    refused(ready_bootloader_with(At90can64, 4_000_000, 125_000, None, &twice), Setting, "PD7");
+}
+
+#[test]
+fn a_boards_high_fuse_changes_in_its_boot_bits_and_eesave_alone() {
+    for (present, programmed, has_jtag) in
+        [(0xD9, 0xD0, false), (0x99, 0x90, true), (0x0F, 0, true)]
+    {
+        let options = with(|options| options.high_fuse = Some(present));
+        let ready = ready_bootloader_with(At90can64, 4_000_000, 125_000, None, &options).unwrap();
+        assert_eq!((ready.high_fuse, ready.enables_jtag()), (programmed, has_jtag));
+        assert!(ready.avrdude_command("b.hex").contains(&format!("hfuse:w:0x{programmed:02X}:m")));
+    }
+}
+
+#[test]
+fn anti_rollback_needs_a_key_and_every_build_leaves_64_bytes_spare() {
+    let (key, counted) = (KEY.public_key(), with(|options| options.anti_rollback = true));
+    for chip in [At90can64, At90can128] {
+        let make = |key, options| ready_bootloader_with(chip, 4_000_000, 125_000, key, options);
+        refused(make(None, &counted), Setting, "signed images");
+        let plain = BootloaderOptions::default();
+        for (key, options) in [(None, &plain), (Some(&key), &plain), (Some(&key), &counted)] {
+            let ready = ready_bootloader_with(chip, 4_000_000, 125_000, key, options).unwrap();
+            assert!(ready.image.size() <= 8192 - 64);
+            let answers_stop = ready.image.bytes()[chip.boot_start().0 as usize..]
+                .starts_with(&settings::ANSWERS_STOP);
+            assert_eq!(answers_stop, key.is_none());
+        }
+    }
 }

@@ -5,6 +5,7 @@
 mod bus;
 mod case;
 mod chip;
+mod counter;
 mod handover;
 mod lengths;
 mod master;

@@ -42,6 +42,19 @@ fn canopen_updates_both_chips_by_segmented_and_by_block_transfer() {
 }
 
 #[test]
+fn zephyrs_sequence_runs_from_the_old_application_to_the_new() {
+    let chip = Chip::At90can64;
+    let [old, new] = [firmware::demo(chip), firmware::extended_demo(chip, 300, 1)]
+        .map(|image| image.seal(chip).unwrap());
+    let directory = tempfile::tempdir().unwrap();
+    let binary = directory.path().join("program.bin");
+    std::fs::write(&binary, new.code()).unwrap();
+    let mut rig = in_application(&Setup::new(chip).with_demo());
+    assert_eq!(run_client(&mut rig, "zephyr", Some(&binary)), [old.crc(), new.crc(), new.crc()]);
+    rig.assert_holds(&firmware::section(&new));
+}
+
+#[test]
 fn the_eds_file_describes_every_object_and_no_other() {
     let mut rig = in_bootloader(&Setup::new(Chip::At90can128).with_demo());
     let described = run_client(&mut rig, "dictionary", None);

@@ -1,16 +1,17 @@
 """Drives the bootloader with PyPI's canopen and the shipped EDS file, as any master could.
 
-Usage: canopen_client.py PORT NODE EDS (dictionary | segmented BINARY | block BINARY)
+Usage: canopen_client.py PORT NODE EDS (dictionary | (segmented | block | zephyr) BINARY)
 """
 
 import sys
+import threading
 import time
 from pathlib import Path
 
 import canopen
 from canopen.objectdictionary import ODVariable
 
-STOP, START, CLEAR = 0, 1, 3
+STOP, START, CLEAR, ZEPHYR_CONFIRM = 0, 1, 3, 0x80
 IN_PROGRESS = 1
 WRITE_ONLY, READ_ONLY, NO_SUB_INDEX = 0x06010001, 0x06010002, 0x06090011
 
@@ -34,6 +35,22 @@ def update(node, program, block_transfer):
     await_flash(node)
     print(node.sdo["Program identity"][1].raw)
     control.raw = START
+
+
+def update_as_zephyr_does(node, program):
+    """The same, begun and ended with the application. Prints three identities."""
+    identity = node.sdo["Program identity"][1]
+    await_flash(node)
+    print(identity.raw)
+    node.nmt.state = "PRE-OPERATIONAL"
+    # Zephyr only listens after the start, which would be too late on a busy machine.
+    booted = threading.Event()
+    node.nmt.add_heartbeat_callback(lambda _: booted.set())
+    update(node, program, block_transfer=False)
+    assert booted.wait(node.sdo.RESPONSE_TIMEOUT), "no boot-up message"
+    print(identity.raw)
+    node.nmt.state = "PRE-OPERATIONAL"
+    node.sdo["Program control"][1].raw = ZEPHYR_CONFIRM
 
 
 def abort_code(request, *arguments):
@@ -78,6 +95,8 @@ def main(port, node_id, eds, task, binary=None):
         node.sdo.RESPONSE_TIMEOUT = 30
         if task == "dictionary":
             check_dictionary(node)
+        elif task == "zephyr":
+            update_as_zephyr_does(node, Path(binary).read_bytes())
         else:
             update(node, Path(binary).read_bytes(), task == "block")
 

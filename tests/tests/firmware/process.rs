@@ -107,6 +107,18 @@ fn a_signed_image_goes_into_both_secure_bootloaders() {
 }
 
 #[test]
+fn the_first_releases_bootloaders_are_still_updated() {
+    on_both_chips_at_once(|chip| {
+        let released = |setup: Setup| Setup { first_release: true, ..setup.at(8_000_000, 500_000) };
+        let new = || firmware::extended_demo(chip, 99, 1);
+        for protocol in PROTOCOLS {
+            assert_replaces_demo(released(Setup::new(chip)), new(), protocol);
+        }
+        assert_replaces_demo(released(secure(chip)), new(), Protocol::Stream);
+    });
+}
+
+#[test]
 fn a_delta_goes_to_two_modules_at_once() {
     let chip = Chip::At90can128;
     let old = firmware::extended_demo(chip, 9000, 1);

@@ -70,3 +70,44 @@ fn the_printed_command_sets_the_right_fuses_of_the_right_part() {
         }
     }
 }
+
+#[test]
+fn a_board_that_has_jtag_off_keeps_it_off_and_others_are_warned() {
+    let desk = Desk::new();
+    desk.write(
+        "fuses.c",
+        "#include <avr/io.h>
+         #define BOARD (FUSE_SPIEN & FUSE_WDTON & FUSE_BOOTSZ1)
+         FUSES = {.low = BOARD, .high = BOARD & FUSE_BOOTRST & FUSE_BOOTSZ0 & FUSE_EESAVE};
+         int main(void) {}",
+    );
+    desk.run("avr-gcc -mmcu=at90can64 fuses.c -o fuses.elf");
+    desk.run("avr-objcopy -O binary -j .fuse fuses.elf fuses");
+    let [present, wanted, _] = desk.read("fuses")[..] else { panic!("three fuses") };
+
+    let write = "bootloader --chip at90can64 -o boot.hex";
+    for spelling in [format!("{present:#X}"), format!("{present:x}"), format!("{present:X}h")] {
+        let report = desk.report(&format!("{write} --high-fuse {spelling}"));
+        assert_eq!(report["high_fuse"], wanted);
+        assert!(report["avrdude"].as_str().unwrap().contains(&format!("hfuse:w:{wanted:#04X}:m")));
+    }
+    let warnings = |options: &str| {
+        let output = desk.attempt(&format!("elmbflash {write} {options}"));
+        assert!(String::from_utf8_lossy(&output.stdout).contains("before 6.4"));
+        String::from_utf8(output.stderr).unwrap()
+    };
+    assert!(warnings("").contains("turns JTAG on"));
+    assert!(!warnings("--high-fuse 0xD9 --pin PF4=low").contains("JTAG"));
+    assert!(warnings("--high-fuse 0x99 --pin PF4=low").contains("PF4=low has no effect"));
+    assert!(warnings("--high-fuse 0xFF").contains("SPIEN"));
+    for wrong in [
+        "--high-fuse 217",
+        "--high-fuse +1",
+        "--pin PD5=low",
+        "--pin PD7=low --pin PD7=low",
+        "--anti-rollback",
+    ] {
+        let status = desk.attempt(&format!("elmbflash {write} {wrong}")).status;
+        assert_eq!(status.code(), Some(2), "{wrong}");
+    }
+}
