@@ -9,13 +9,18 @@ use elmbflash_images::Image;
 use elmbflash_protocol::NodeId;
 
 use crate::bus::Bus;
-use crate::handover;
+use crate::handover::conclude;
 use crate::link::{Executor, Intent, Link};
-use crate::procedures::backup::{self, Memory};
+use crate::procedures::probe::Probe;
+use crate::procedures::recover::Recovery;
+use crate::procedures::restore::Restore;
 use crate::procedures::update::{Run, Sessions};
-use crate::procedures::{node_id, survey, verify};
+use crate::procedures::{backup, node_id, start, survey, verify};
 use crate::sdo_client::Peer;
-use crate::{Backup, Cause, Error, Event, Info, Options, Outcome, Started, Survey, Verified};
+use crate::{
+    Backup, Cause, Error, Estimate, Event, Info, Keeper, Memory, ModuleState, Observation, Options,
+    Outcome, Restored, Started, Survey, Verified,
+};
 
 /// Runs commands on one bus.
 ///
@@ -64,6 +69,11 @@ impl<'a> Flasher<'a> {
         Self { sessions: Sessions::new(seed), ..self }
     }
 
+    /// From now on, refuses to stop a miniHV that has a voltage on, instead of warning.
+    pub fn require_idle(&mut self, required: bool) {
+        self.link.requires_idle.set(required);
+    }
+
     /// Sends nothing, and tells who was heard.
     pub fn listen(&mut self, duration: Duration) -> Result<Survey, Error> {
         Ok(self.executor.run(&self.link, survey::listen(&self.link, duration))?)
@@ -98,12 +108,50 @@ impl<'a> Flasher<'a> {
 
     /// Starts the application, unless it runs.
     pub fn start(&mut self, node: NodeId) -> Result<Started, Error> {
-        self.on_node(node, Intent::Control, handover::start_if_stopped)
+        self.on_node(node, Intent::Control, start::start_if_stopped)
     }
 
     /// Gives a module the node-ID `new`, from its next reset.
     pub fn set_node_id(&mut self, node: NodeId, new: NodeId) -> Result<(), Error> {
-        self.on_node(node, Intent::Read, async |peer| node_id::set(peer, new).await)
+        self.on_node(node, Intent::Read, async |peer| node_id::set(peer, new, false).await)
+    }
+
+    /// Gives a module the node-ID `new`, and restarts it so that this counts now.
+    pub fn move_node(&mut self, node: NodeId, new: NodeId) -> Result<(), Error> {
+        self.on_node(node, Intent::Control, async |peer| node_id::set(peer, new, true).await)
+    }
+
+    /// Makes the EEPROM hold `backup`, and starts the application. Nothing is written until `save`
+    /// has stored what it holds now. Another module's backup is refused, unless `force`.
+    pub fn restore_eeprom(
+        &mut self,
+        node: NodeId,
+        backup: &[u8],
+        force: bool,
+        save: impl Fn(&Backup) -> Result<(), Cause>,
+    ) -> Result<Restored, Error> {
+        let restore = Restore { backup, force, save: &save };
+        self.on_node(node, Intent::Control, async |peer| restore.run(peer).await)
+    }
+
+    /// Tests what is inferred of NIKHEF's bootloader on this module's, with a write to a blank page
+    /// if `writes`. The application is stopped meanwhile. A failure comes with what was seen by then.
+    pub fn probe(&mut self, node: NodeId, writes: bool) -> (Vec<Observation>, Result<(), Error>) {
+        let mut probe = Probe::default();
+        let result =
+            self.on_node(node, Intent::Control, async |peer| probe.run(peer, writes).await);
+        (probe.observations, result)
+    }
+
+    /// About how long it takes to update so many `modules` on this bus. With `options.trial`, that
+    /// includes their backups.
+    pub fn estimate(
+        &self,
+        modules: usize,
+        image: &Image,
+        options: &Options,
+    ) -> Result<Estimate, Error> {
+        Ok(Estimate::new(&self.link, image, modules as u32, options)?)
     }
 
     /// Updates `nodes` at once, and gives their outcomes by node-ID. `Err` means that no module
@@ -114,12 +162,25 @@ impl<'a> Flasher<'a> {
         image: &Image,
         options: &Options,
     ) -> Result<Vec<Outcome>, Error> {
-        let run = Run::prepare(&self.link, &self.sessions, image, options)?;
+        let run = Run::prepare(&self.link, &self.sessions, image, options, None)?;
         Ok(self.executor.run(&self.link, run.flash(&distinct(nodes)))?)
     }
 
-    /// Waits up to `wait` for a bootloader to announce itself, holds it and updates it. Without
-    /// `node` it takes the module that appears, and fails if several do.
+    /// As [`flash`](Self::flash), but `keeper` gets what each module held before it is erased.
+    /// Without one, a trial keeps the old application in memory only.
+    pub fn flash_keeping(
+        &mut self,
+        nodes: &[NodeId],
+        image: &Image,
+        options: &Options,
+        keeper: &dyn Keeper,
+    ) -> Result<Vec<Outcome>, Error> {
+        let run = Run::prepare(&self.link, &self.sessions, image, options, Some(keeper))?;
+        Ok(self.executor.run(&self.link, run.flash(&distinct(nodes)))?)
+    }
+
+    /// Updates a bootloader that waits already, or announces itself within `wait`. Without `node` it
+    /// takes the module that appears, and fails if another does within ten seconds.
     pub fn recover(
         &mut self,
         node: Option<NodeId>,
@@ -127,8 +188,10 @@ impl<'a> Flasher<'a> {
         image: &Image,
         options: &Options,
     ) -> Result<Outcome, Error> {
-        let run = Run::prepare(&self.link, &self.sessions, image, options)?;
-        Ok(self.executor.run(&self.link, run.recover(node, wait))?)
+        let run = Run::prepare(&self.link, &self.sessions, image, options, None)?;
+        let mut recovery = Recovery::new(&self.link, node, wait);
+        self.executor.run(&self.link, recovery.look_for_waiting());
+        self.executor.run(&self.link, recovery.run(&run))
     }
 
     fn on_node<T>(
@@ -138,14 +201,16 @@ impl<'a> Flasher<'a> {
         command: impl AsyncFnOnce(&Peer<'_>) -> Result<T, Cause>,
     ) -> Result<T, Error> {
         let peer = Peer::new(&self.link, node);
-        let result = self.executor.run(&self.link, async {
+        self.link.claims.begin_command(&[node]);
+        let work = async {
             self.link.listen_first(intent).await?;
             self.link.check_node(node, intent)?;
             command(&peer).await
-        });
-        result.map_err(|cause| match intent {
-            Intent::Read => cause.at(node),
-            Intent::Control => cause.leaving(node, peer.state.get()),
+        };
+        let result = self.executor.run(&self.link, async { conclude(&peer, work.await).await });
+        result.map_err(|error| match (intent, error.state) {
+            (Intent::Read, Some(ModuleState::Untouched)) => Error { state: None, ..error },
+            _ => error,
         })
     }
 }

@@ -44,11 +44,17 @@ mod vocabulary;
 
 pub use flasher::Flasher;
 pub use handover::Started;
-pub use procedures::backup::Backup;
-pub use procedures::update::{Action, Options, Outcome, Protocol, StreamId, Update};
+pub use memory::{Backup, Memory};
+pub use procedures::probe::Observation;
+pub use procedures::restore::Restored;
+pub use procedures::update::{
+    Action, Earlier, Estimate, Keeper, Kept, Options, Outcome, Protocol, StreamId, Update,
+};
 pub use procedures::verify::Verified;
 pub use vocabulary::emergency::Emergency;
-pub use vocabulary::error::{Blame, Cause, Error};
-pub use vocabulary::event::{Event, Stage, Warning};
-pub use vocabulary::module::{Control, Info, Module, ModuleState, StoredCrc, Survey};
+pub use vocabulary::error::{Blame, Cause, Doubt, Error, Flaw, Voltages, serial_text};
+pub use vocabulary::event::{Event, Stage};
+pub use vocabulary::module::{Control, Info, Module, StoredCrc, Survey};
 pub use vocabulary::neighbour::{Neighbour, NeighbourKind};
+pub use vocabulary::state::ModuleState;
+pub use vocabulary::warning::Warning;

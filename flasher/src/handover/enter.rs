@@ -3,14 +3,12 @@
 use std::time::Duration;
 
 use elmbflash_protocol::object::{self, program_control};
-use elmbflash_protocol::status::Capabilities;
-use elmbflash_protocol::stream::Subscription;
-use elmbflash_protocol::{Chip, NMT_ID};
 
-use super::identify::{capabilities, foreign_control, name};
-use crate::memory::Programmer;
-use crate::sdo_client::{Answer, Patience, Peer, Request, abort_in};
-use crate::{Cause, Control, Module, ModuleState, Stage, StoredCrc};
+use super::identify::{Purpose, TWIN_LAG, foreign_control, identify, name};
+use super::{follow, nmt, start, supply};
+use crate::memory::{self, Bootloader, Findings, Offer, discover};
+use crate::sdo_client::{Answer, Fact, Patience, Peer, Request, Step, abort_in};
+use crate::{Cause, Control, Module, Stage, Warning};
 
 /// How long an application gets to jump before we look who is there.
 const JUMP_TIME: Duration = Duration::from_millis(300);
@@ -20,31 +18,34 @@ const JUMP_REQUESTS: u32 = 8;
 /// not act on a programming instruction either.
 const SILENT_ROUNDS: u32 = 2;
 
-/// A bootloader that is in control, and will stay so.
-pub(crate) enum Bootloader<'a> {
-    Ours(Capabilities),
-    /// It has passed the probe of the programming instructions.
-    Foreign(Programmer<'a>, Chip),
+/// NMT has no reply, so only a second look shows that a command was lost.
+const WAKE_REQUESTS: u32 = 3;
+
+/// Identifies a module that is about to be stopped, and takes it out of NMT Stopped for that.
+pub(crate) async fn approach(peer: &Peer<'_>, purpose: Purpose) -> Result<Option<Module>, Cause> {
+    peer.stage(Stage::Identifying);
+    peer.revisit().await?;
+    for _ in 0..WAKE_REQUESTS {
+        match identify(peer, purpose).await? {
+            Some(module) if module.nmt_stopped => nmt::wake(peer).await?,
+            found => return Ok(found),
+        }
+        peer.warn(Warning::Woken);
+        // Its last word on its state is out of date, so it gets the patience of one that runs.
+        name(peer, Patience::Contact).await?;
+    }
+    Err(Cause::NmtStopped)
 }
 
-impl<'a> Bootloader<'a> {
-    /// Ready for instructions.
-    pub async fn programmer(&self, peer: &'a Peer<'a>) -> Result<Programmer<'a>, Cause> {
-        match *self {
-            Self::Ours(_) => Programmer::enable_ours(peer).await,
-            Self::Foreign(programmer, _) => Ok(programmer),
-        }
+/// All that speaks against stopping `module`. It only reads, so a dry run does it too.
+pub(crate) async fn check_before_stopping(peer: &Peer<'_>, module: &Module) -> Result<(), Cause> {
+    peer.check_unshared()?;
+    let has_master =
+        peer.heard().has_other_master || peer.link.any_is_canopen(&peer.heard().pdos_to);
+    if has_master {
+        peer.warn(Warning::OtherMaster);
     }
-
-    pub fn chip(&self) -> Chip {
-        match *self {
-            Self::Ours(Capabilities { chip, .. }) | Self::Foreign(_, chip) => chip,
-        }
-    }
-
-    pub fn capabilities(&self) -> Option<Capabilities> {
-        if let Self::Ours(capabilities) = *self { Some(capabilities) } else { None }
-    }
+    supply::check(peer, module).await
 }
 
 /// `found` is `None` for a silent node, which may be a bootloader that knows only 5F50h.
@@ -52,109 +53,160 @@ pub(crate) async fn enter<'a>(
     peer: &'a Peer<'a>,
     found: Option<&Module>,
 ) -> Result<Bootloader<'a>, Cause> {
+    let offer = take_control(peer, found).await?;
+    let mut bootloader = match hold(peer, offer).await {
+        Err(Cause::ProbeFailed(_)) if makes_itself_heard(peer, found).await? => {
+            hold(peer, None).await?
+        }
+        held => held?,
+    };
+    bootloader.serial = serial_of_one(peer, &bootloader, found).await?;
+    Ok(bootloader)
+}
+
+/// Makes a running application jump, and tells whether the bootloader is ours. From here on, an
+/// application's start fails every request.
+pub(crate) async fn take_control(
+    peer: &Peer<'_>,
+    found: Option<&Module>,
+) -> Result<Option<Offer>, Cause> {
     peer.stage(Stage::Entering);
+    let mut offer = found.and_then(Module::offer);
+    let now = peer.link.now();
+    let window_end = peer.link.window_end(peer.address());
+    let (is_open, is_early) = {
+        let heard = peer.heard();
+        let was_missed = heard.program_started().is_none() && now < window_end;
+        (heard.in_window(now) || was_missed, heard.early_in_window(now))
+    };
+    let Some(module) = found else {
+        // A request to jump would stop, unseen, a module behind an adapter that only sends. An
+        // instruction must not come while that module's window may be open, for the same reason.
+        peer.link.sleep_until(window_end).await?;
+        peer.custody.before(Step::Stop { interrupts: false });
+        peer.expect_bootloader();
+        return Ok(None);
+    };
+    check_before_stopping(peer, module).await?;
     peer.check()?;
-    peer.check_unshared()?;
-    let in_window = peer.link.heard(peer.node).in_window(peer.link.now());
-    let is_early = peer.link.heard(peer.node).early_in_window(peer.link.now());
-    let mut ours = found.and_then(|module| module.capabilities);
-    let is_bootloader = found.is_some_and(|module| module.control == Control::Bootloader);
-    if ours.is_none() && !(is_bootloader && is_early) {
-        ours = peer.uncancelled(jump(peer, found)).await?;
+    let is_bootloader = module.control == Control::Bootloader;
+    if is_bootloader {
+        peer.custody.before(Step::Stop { interrupts: is_open });
     }
-    if in_window {
-        peer.interrupted.set(true);
+    if offer.is_none() && !(is_bootloader && is_early) {
+        offer = peer.uncancelled(jump(peer, module)).await?;
     }
     peer.expect_bootloader();
-
-    let entered = hold(peer, ours).await;
-    if peer.has_answered() {
-        let half_written = found.is_some_and(|module| module.stored_crc == StoredCrc::HalfWritten);
-        if half_written && ours.is_some() {
-            peer.state.set(ModuleState::HalfWritten);
-        }
-        note_stopped(peer);
+    if let Some(offer) = offer {
+        hold_ours(peer, offer).await?;
     }
-    entered
+    Ok(offer)
 }
 
-fn note_stopped(peer: &Peer<'_>) {
-    if matches!(peer.state.get(), ModuleState::Untouched | ModuleState::Restarted) {
-        peer.state.set(ModuleState::Stopped);
-    }
-}
-
-async fn hold<'a>(peer: &'a Peer<'a>, ours: Option<Capabilities>) -> Result<Bootloader<'a>, Cause> {
-    if let Some(capabilities) = ours {
-        return hold_ours(peer, capabilities).await;
-    }
-    let probed = Programmer::probe(peer).await;
-    // A late reply, or one from the application, may have made ours pass for a foreign one.
-    if matches!(probed, Ok(_) | Err(Cause::ProbeFailed(_)))
-        && let Some(capabilities) = capabilities(peer).await?
-    {
-        return hold_ours(peer, capabilities).await;
-    }
-    probed.map(|(programmer, chip)| Bootloader::Foreign(programmer, chip))
-}
-
-async fn hold_ours<'a>(
-    peer: &Peer<'_>,
-    capabilities: Capabilities,
+pub(super) async fn hold<'a>(
+    peer: &'a Peer<'a>,
+    offer: Option<Offer>,
 ) -> Result<Bootloader<'a>, Cause> {
-    // A secure bootloader need not have CiA 302-3's objects. No stream is ever on NMT's identifier,
-    // so this subscription does nothing but keep the bootloader in control.
-    let deaf = Subscription { id: NMT_ID, session: 0 }.to_bytes();
-    let (object, value) = match capabilities.secure {
-        true => (object::SUBSCRIBE, &deaf[..]),
-        false => (object::PROGRAM_CONTROL, &[program_control::STOP][..]),
+    if let Some(offer) = offer {
+        return Ok(Bootloader::ours(offer));
+    }
+    let discovered = discover(peer, &mut Findings::default()).await;
+    // A late reply, or one from the application, may have made ours pass for a foreign one.
+    if matches!(discovered, Ok(_) | Err(Cause::ProbeFailed(_)))
+        && let Some(offer) = memory::offer(peer).await?
+    {
+        hold_ours(peer, offer).await?;
+        return Ok(Bootloader::ours(offer));
+    }
+    discovered.map(|(programmer, chip)| Bootloader::foreign(programmer, chip))
+}
+
+async fn hold_ours(peer: &Peer<'_>, offer: Offer) -> Result<(), Cause> {
+    peer.custody.saw(Fact::Bootloader { ours: true });
+    let has_jumped = {
+        let heard = peer.heard();
+        heard.announced > heard.reset.max(heard.application()) && peer.custody.owes_start()
     };
-    peer.write(object, value, Patience::PROMPT).await?.required(object)?;
-    Ok(Bootloader::Ours(capabilities))
+    if has_jumped {
+        Ok(())
+    } else if offer.capabilities.secure {
+        // It need not have CiA 302-3's objects.
+        memory::unsubscribe(peer).await
+    } else {
+        let stop = peer.write(object::PROGRAM_CONTROL, &[program_control::STOP], Patience::PROMPT);
+        stop.await?.required(object::PROGRAM_CONTROL)
+    }
+}
+
+/// 1F50h is tried only on a node that has sent an FEh emergency. A bootloader that waited before we
+/// came sends one if it cannot obey a start; if it can, the next attempt finds its application.
+async fn makes_itself_heard(peer: &Peer<'_>, found: Option<&Module>) -> Result<bool, Cause> {
+    let is_nameless = |it: &Module| it.control == Control::Bootloader && it.name.is_none();
+    if peer.heard().bootloader().is_some() || !found.is_some_and(is_nameless) {
+        return Ok(false);
+    }
+    let started = peer.uncancelled(start(peer, false)).await;
+    peer.expect_bootloader();
+    match started {
+        Err(Cause::CannotStart) => Ok(peer.heard().bootloader().is_some()),
+        Err(cause) => Err(cause),
+        Ok(_) => Err(Cause::Reset),
+    }
+}
+
+/// The serial number in the EEPROM, unless it shows two modules. Applications need not have one, so
+/// this may be the first that tells them apart.
+pub(crate) async fn serial_of_one(
+    peer: &Peer<'_>,
+    bootloader: &Bootloader<'_>,
+    found: Option<&Module>,
+) -> Result<Option<u32>, Cause> {
+    peer.forget_values();
+    let serial = bootloader.read_serial(peer).await?;
+    if found.and_then(|module| module.serial) != serial {
+        // The reply that differs may have been lost, and no earlier one stands in for it.
+        bootloader.read_serial(peer).await?;
+    }
+    peer.pause(TWIN_LAG + peer.link.frames(2)).await?;
+    peer.check_unshared().map(|()| serial.filter(|&serial| serial != u32::MAX))
 }
 
 /// Writes to 5E00h until no application is there, and tells whether the bootloader is ours.
-async fn jump(peer: &Peer<'_>, found: Option<&Module>) -> Result<Option<Capabilities>, Cause> {
-    let before = (peer.state.get(), peer.interrupted.get());
-    let runs_application = found.is_some_and(|module| module.control == Control::Application);
-    if runs_application {
-        if !peer.has_answered() {
-            return Err(Cause::NoAnswer);
-        }
-        peer.interrupted.set(true);
-        note_stopped(peer);
+pub(crate) async fn jump(peer: &Peer<'_>, module: &Module) -> Result<Option<Offer>, Cause> {
+    let runs_application = module.control == Control::Application;
+    if runs_application && !peer.has_answered() {
+        return Err(Cause::NoAnswer);
     }
+    peer.custody.before(Step::Stop { interrupts: runs_application });
     let still_running = |cause| {
-        peer.state.set(before.0);
-        peer.interrupted.set(before.1);
+        peer.custody.saw(Fact::NotStopped);
         Err(cause)
     };
 
     let mut silent_rounds = 0;
-    let began = Some(peer.link.moment());
+    let began = peer.link.moment();
     for round in 1..=JUMP_REQUESTS {
         let refused = request_jump(peer, JUMP_TIME * round).await?;
-        let (announced, no_bootloader) = {
-            let heard = peer.link.heard(peer.node);
-            (heard.announced > began, heard.no_bootloader > began)
-        };
-        if no_bootloader {
+        if peer.heard().no_bootloader > Some(began) {
             return still_running(Cause::NoBootloader);
         }
-        if announced {
-            peer.interrupted.set(true);
-            note_stopped(peer);
-            return capabilities(peer).await;
+        if peer.heard().announced > Some(began) {
+            peer.custody.before(Step::Stop { interrupts: true });
+            return memory::offer(peer).await;
         }
 
-        let name = name(peer, Patience::Glance).await?;
+        let has_strays = !follow::strays(peer, began).is_empty();
+        let name = name(peer, if has_strays { Patience::Scan } else { Patience::Glance }).await?;
         if name == Answer::Silence {
+            if follow::follow(peer, module, began).await? {
+                return memory::offer(peer).await;
+            }
             silent_rounds += 1;
             if silent_rounds == SILENT_ROUNDS {
                 return Ok(None);
             }
-        } else if let Some(ours) = capabilities(peer).await? {
-            return Ok(Some(ours));
+        } else if let Some(offer) = memory::offer(peer).await? {
+            return Ok(Some(offer));
         } else if foreign_control(peer, &name).await? == Control::Bootloader {
             return Ok(None);
         } else if refused {
@@ -170,7 +222,7 @@ async fn jump(peer: &Peer<'_>, found: Option<&Module>) -> Result<Option<Capabili
 /// that follows, or an abort, ends the wait.
 async fn request_jump(peer: &Peer<'_>, wait: Duration) -> Result<bool, Cause> {
     let object = object::ENTER_BOOTLOADER;
-    let asked = Some(peer.link.moment());
+    let asked = peer.link.moment();
     peer.find_reply(|_| None::<()>);
     let mut due = peer.send(Request::download(object, &[1], Patience::Once).data, 2).await?;
     let outcome = peer.until_late(&mut due, peer.grace() + wait, || {
@@ -178,8 +230,8 @@ async fn request_jump(peer: &Peer<'_>, wait: Duration) -> Result<bool, Cause> {
         if peer.find_reply(is_refusal).is_some() {
             return Some(true);
         }
-        let heard = peer.link.heard(peer.node);
-        (heard.announced.max(heard.no_bootloader) > asked).then_some(false)
+        let heard = peer.heard();
+        (heard.announced.max(heard.no_bootloader) > Some(asked)).then_some(false)
     });
     Ok(outcome.await? == Some(true))
 }

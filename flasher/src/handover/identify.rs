@@ -5,9 +5,9 @@ use std::time::Duration;
 use elmbflash_protocol::Chip;
 use elmbflash_protocol::object::{self, Object};
 use elmbflash_protocol::sdo::AbortCode;
-use elmbflash_protocol::status::Capabilities;
 
-use crate::memory::stored_crc;
+use super::nmt;
+use crate::memory::{Offer, offer, stored_crc};
 use crate::sdo_client::{Answer, Patience, Peer, Retry};
 use crate::{Cause, Control, Module, StoredCrc};
 
@@ -16,7 +16,7 @@ const ERROR_CONTROL: [Object; 2] =
     [Object { index: 0x100C, sub: 0 }, Object { index: 0x1017, sub: 0 }];
 
 /// How much later than the first a second module at the same node-ID may answer, and be noticed.
-const TWIN_LAG: Duration = Duration::from_millis(25);
+pub(super) const TWIN_LAG: Duration = Duration::from_millis(25);
 const TWIN_READS: u32 = 4;
 
 /// A module may start its application, or be reset, between two requests.
@@ -30,6 +30,40 @@ pub(crate) enum Purpose {
     Report,
     /// The node is about to be stopped or started. It may be stuck in an interrupted transfer.
     Control,
+    /// As `Control`, but it is to be left as it was found, so that must be known.
+    Borrow,
+}
+
+impl Purpose {
+    fn takes_control(self) -> bool {
+        matches!(self, Self::Control | Self::Borrow)
+    }
+}
+
+/// Who answers at a node-ID.
+#[derive(Clone, Copy)]
+pub(crate) enum Sighting {
+    Application,
+    Ours(Offer),
+    Foreign,
+    Nobody,
+}
+
+/// The least of [`identify`], for a node that may be in the middle of a transfer.
+pub(crate) async fn look(peer: &Peer<'_>) -> Result<Sighting, Cause> {
+    let name = peer.upload(object::DEVICE_NAME, Patience::Contact, Retry::AbortFirst).await?;
+    let name = name.map(|name| text(&name));
+    if name == Answer::Silence {
+        return Ok(Sighting::Nobody);
+    }
+    Ok(match offer(peer).await? {
+        Some(offer) => Sighting::Ours(offer),
+        None if matches!(&name, Answer::Value(name) if is_ours(name)) => Sighting::Nobody,
+        None if foreign_control(peer, &name).await? == Control::Application => {
+            Sighting::Application
+        }
+        None => Sighting::Foreign,
+    })
 }
 
 /// `None` if nothing answers, and nothing was heard from the node either.
@@ -38,10 +72,10 @@ pub(crate) async fn identify(peer: &Peer<'_>, purpose: Purpose) -> Result<Option
     for _ in 0..ATTEMPTS {
         let began = Some(peer.link.moment());
         module = read_identity(peer, purpose).await?;
-        if purpose == Purpose::Control && outwait_window(peer, module.as_ref()).await? {
+        if purpose.takes_control() && outwait_window(peer, module.as_ref(), purpose).await? {
             module = read_identity(peer, purpose).await?;
         }
-        let heard = peer.link.heard(peer.node);
+        let heard = peer.heard();
         let is_mixed = module.as_ref().is_some_and(|module| {
             module.control == Control::Application && module.name.as_deref().is_some_and(is_ours)
         });
@@ -49,9 +83,17 @@ pub(crate) async fn identify(peer: &Peer<'_>, purpose: Purpose) -> Result<Option
             break;
         }
     }
-    let heard = peer.link.heard(peer.node);
+    let heard = peer.heard();
     let now = peer.link.now();
-    Ok(module.or_else(|| Module::from_hearing(peer.node, &heard, now)).map(|module| Module {
+    let from_hearing = || {
+        let mut module = Module::from_hearing(peer.node, &heard, now)?;
+        if peer.custody.is_taken() && heard.bootloader() > heard.application() {
+            // Its window has not closed, since we hold it.
+            module.control = Control::Bootloader;
+        }
+        Some(module)
+    };
+    Ok(module.or_else(from_hearing).map(|module| Module {
         chip: module.chip.or(heard.chip()),
         emergencies: heard.emergencies.clone(),
         shared_node_id: peer.is_shared(),
@@ -59,45 +101,74 @@ pub(crate) async fn identify(peer: &Peer<'_>, purpose: Purpose) -> Result<Option
     }))
 }
 
-/// Only a programming instruction holds a foreign bootloader, and one that came too late would reach
-/// the application. So a window that may be about to close is left to close. Tells whether it was.
-async fn outwait_window(peer: &Peer<'_>, module: Option<&Module>) -> Result<bool, Cause> {
-    let (link, node) = (peer.link, peer.node);
-    let is_foreign = |it: &Module| it.control == Control::Bootloader && it.capabilities.is_none();
-    let end = link.window_end(node);
-    if !module.is_some_and(is_foreign)
-        || link.heard(node).early_in_window(link.now())
-        || link.now() >= end
-    {
+/// Leaves a window that may be open to close, and tells whether it did. There are two reasons. Only a
+/// programming instruction holds a foreign bootloader, and one that came too late would reach the
+/// application. And a bootloader that started before we listened does not tell whether it waits.
+async fn outwait_window(
+    peer: &Peer<'_>,
+    module: Option<&Module>,
+    purpose: Purpose,
+) -> Result<bool, Cause> {
+    let link = peer.link;
+    let end = link.window_end(peer.address());
+    let Some(module) = module.filter(|it| it.control == Control::Bootloader && link.now() < end)
+    else {
         return Ok(false);
+    };
+    let must_wait = match module.capabilities {
+        None => !peer.heard().early_in_window(link.now()),
+        Some(_) => {
+            purpose == Purpose::Borrow
+                && peer.heard().announced.is_none()
+                && module.stored_crc != StoredCrc::HalfWritten
+        }
+    };
+    if must_wait {
+        let since = Some(link.moment());
+        peer.until(end, || (peer.heard().program_started() > since).then_some(())).await?;
     }
-    let since = Some(link.moment());
-    peer.until(end, || (link.heard(node).program_started() > since).then_some(())).await?;
-    Ok(true)
+    Ok(must_wait)
+}
+
+/// The node's name, or an abort from one that has none.
+async fn first_answer(peer: &Peer<'_>, purpose: Purpose) -> Result<Answer<String>, Cause> {
+    let retry = if purpose.takes_control() { Retry::AbortFirst } else { Retry::Same };
+    let mut name = peer.upload(object::DEVICE_NAME, Patience::Scan, retry).await?;
+    // A bootloader that ignores the request must not be waited for until its window has closed.
+    let is_announced = peer.heard().bootloader_in_control(peer.link.now());
+    if name == Answer::Silence
+        && !is_announced
+        && !nmt::is_stopped(peer).await?
+        && purpose != Purpose::Scan
+    {
+        name = peer.upload(object::DEVICE_NAME, Patience::Contact, retry).await?;
+        // 1000h is the one object that every CANopen node has.
+        if name == Answer::Silence
+            && peer.read_number(object::DEVICE_TYPE, Patience::Scan).await?.value().is_some()
+        {
+            name = peer.upload(object::DEVICE_NAME, Patience::Scan, retry).await?;
+            if name == Answer::Silence {
+                name = Answer::Abort(AbortCode::NO_OBJECT);
+            }
+        }
+    }
+    Ok(name.map(|name| text(&name)))
 }
 
 async fn read_identity(peer: &Peer<'_>, purpose: Purpose) -> Result<Option<Module>, Cause> {
-    // A bootloader that ignores the request must not be waited for until its window has closed.
-    let announced = peer.link.heard(peer.node).bootloader_in_control(peer.link.now());
-    let patience =
-        if announced || purpose == Purpose::Scan { Patience::Scan } else { Patience::Contact };
-    let retry = if purpose == Purpose::Control { Retry::AbortFirst } else { Retry::Same };
     peer.forget_values();
-    let name = peer.upload(object::DEVICE_NAME, patience, retry).await?.map(|name| text(&name));
+    let name = first_answer(peer, purpose).await?;
     if name == Answer::Silence {
         return Ok(None);
     }
     let serial = peer.read_optional(object::SERIAL_NUMBER).await?;
-    if purpose == Purpose::Control && serial.is_some() {
-        // Only this reply may tell two modules apart, and one of the first two may have been lost.
-        peer.read_optional(object::SERIAL_NUMBER).await?;
-    }
     let twins_heard_by = peer.link.now() + TWIN_LAG + peer.link.frames(2);
 
-    let capabilities = match &name {
-        Answer::Value(name) if is_ours(name) => capabilities(peer).await?,
+    let offer = match &name {
+        Answer::Value(name) if is_ours(name) => offer(peer).await?,
         _ => None,
     };
+    let capabilities = offer.map(|offer| offer.capabilities);
     let control = match capabilities {
         Some(_) => Control::Bootloader,
         None => foreign_control(peer, &name).await?,
@@ -107,6 +178,7 @@ async fn read_identity(peer: &Peer<'_>, purpose: Purpose) -> Result<Option<Modul
         serial,
         chip: capabilities.map(|capabilities| capabilities.chip),
         capabilities,
+        features: offer.map(|offer| offer.features).unwrap_or_default(),
         stored_crc: stored_crc(peer, Patience::Glance).await?.unwrap_or(StoredCrc::Unknown),
         ..Module::new(peer.node, control)
     };
@@ -114,7 +186,7 @@ async fn read_identity(peer: &Peer<'_>, purpose: Purpose) -> Result<Option<Modul
         let signature = peer.read_optional(object::CHIP).await?.map(u32::to_le_bytes);
         module.chip = signature.and_then(|[bytes @ .., _]| Chip::from_signature(bytes));
     }
-    if purpose != Purpose::Control {
+    if !purpose.takes_control() {
         module.version = read_text(peer, object::SOFTWARE_VERSION).await?;
     }
 
@@ -129,18 +201,13 @@ async fn read_identity(peer: &Peer<'_>, purpose: Purpose) -> Result<Option<Modul
     Ok(Some(module))
 }
 
-pub(super) async fn capabilities(peer: &Peer<'_>) -> Result<Option<Capabilities>, Cause> {
-    let value = peer.read_optional(object::CAPABILITIES).await?;
-    Ok(value.and_then(|value| Capabilities::parse(value.to_le_bytes())))
-}
-
 /// Who is in control of a node that gave `name`, and is not our bootloader. In doubt it is an
 /// application, because NIKHEF's applications pass programming instructions to a second processor.
 pub(super) async fn foreign_control(
     peer: &Peer<'_>,
     name: &Answer<String>,
 ) -> Result<Control, Cause> {
-    let announced = peer.link.heard(peer.node).bootloader_in_control(peer.link.now());
+    let announced = peer.heard().bootloader_in_control(peer.link.now());
     let has_application_name =
         matches!(name, Answer::Value(name) if !name.to_ascii_lowercase().contains("boot"));
     if has_application_name && !announced || has_application_objects(peer).await? {
@@ -175,6 +242,9 @@ pub(super) fn is_ours(name: &str) -> bool {
 
 /// Without its padding, and safe to print.
 fn text(bytes: &[u8]) -> String {
-    let text = String::from_utf8_lossy(bytes);
-    text.trim_end_matches(['\0', ' ']).replace(char::is_control, "?")
+    // What follows a C string's end is whatever the memory held.
+    let text = String::from_utf8_lossy(bytes.split(|&byte| byte == 0).next().unwrap_or_default());
+    let escaped =
+        |it: char| if it.is_control() { it.escape_unicode().to_string() } else { it.into() };
+    text.trim_end_matches(' ').chars().map(escaped).collect()
 }

@@ -1,10 +1,19 @@
 //! Who is in control of a module, and handing that control to its bootloader and back.
 
 mod enter;
+mod exit;
+mod follow;
 mod identify;
+mod nmt;
+mod sign;
 mod start;
+mod supply;
+mod watch;
 
-pub(crate) use enter::{Bootloader, enter};
-pub(crate) use identify::{Purpose, identify, read_text};
+pub(crate) use enter::{approach, check_before_stopping, enter, jump, serial_of_one, take_control};
+pub(crate) use exit::{conclude, put_back, settle_write};
+pub(crate) use identify::{Purpose, Sighting, identify, look, read_text};
+pub(crate) use sign::await_sign;
 pub use start::Started;
-pub(crate) use start::{resume, start, start_if_stopped};
+pub(crate) use start::start;
+pub(crate) use watch::start_and_watch;

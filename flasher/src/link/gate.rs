@@ -41,6 +41,15 @@ impl Gate {
         self.max_load = Some(percent).filter(|percent| percent.get() < 100);
     }
 
+    /// How long the load limit makes `wire_time` take.
+    pub fn stretched(&self, wire_time: Duration) -> Duration {
+        wire_time * 100 / self.max_load.map_or(100, |percent| percent.get().into())
+    }
+
+    pub fn bitrate(&self) -> u32 {
+        self.bitrate
+    }
+
     pub fn neighbours(&self) -> impl Iterator<Item = Neighbour> {
         self.neighbours.iter().copied()
     }
@@ -68,9 +77,9 @@ impl Gate {
         self.check_identifier(id)?;
 
         let cost = wire_time(frame, self.bitrate) + self.frame_time() * replies;
-        if let Some(percent) = self.max_load {
+        if self.max_load.is_some() {
             let start = self.open_at.max(now.saturating_sub(LOAD_CREDIT));
-            self.open_at = start + cost * 100 / percent.get().into();
+            self.open_at = start + self.stretched(cost);
         }
         Ok(cost)
     }

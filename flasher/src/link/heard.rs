@@ -1,6 +1,6 @@
 //! What one node has said.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use elmbflash_protocol::emergency::Emergency as LifeCycle;
@@ -16,7 +16,16 @@ const TIME_TO_HOLD: Duration = Duration::from_millis(1500);
 
 /// Within this time of an announcement, another is its duplicate, and a boot-up message may be the
 /// bootloader's own.
-const SAME_START: Duration = Duration::from_millis(100);
+pub(crate) const SAME_START: Duration = Duration::from_millis(100);
+
+/// A boot-up message that follows another as closely as this is its duplicate.
+const SAME_BOOT_UP: Duration = Duration::from_millis(20);
+
+const NMT_STATE_STOPPED: u8 = 4;
+
+/// The predefined identifiers of a node's PDOs, less its node-ID.
+const TRANSMIT_PDOS: [u16; 4] = [0x180, 0x280, 0x380, 0x480];
+const RECEIVE_PDOS: [u16; 4] = [0x200, 0x300, 0x400, 0x500];
 
 /// Limits on what a node that talks to another master can pile up.
 const REPLIES_KEPT: usize = 64;
@@ -43,21 +52,47 @@ pub(crate) struct Heard {
     pub boot_up: Option<Moment>,
     /// The last heartbeat, or emergency that is not a bootloader's.
     pub application_spoke: Option<Moment>,
+    /// The last boot-up message that was no duplicate.
+    pub fresh_boot_up: Option<Moment>,
+    /// The last heartbeat or guarding reply, if it said Stopped.
+    stopped: Option<Moment>,
+    last_reply: Option<Moment>,
+    /// The identifiers of the PDOs that it sent, and that it was sent.
+    pub pdos_from: BTreeSet<u16>,
+    pub pdos_to: BTreeSet<u16>,
+    /// Another master has guarded it, or sent it an SDO request or an NMT command.
+    pub has_other_master: bool,
 }
 
 impl Heard {
     pub(super) fn hear(&mut self, node: NodeId, frame: &Frame, now: Moment) {
         let id = frame.id() as u16;
-        if id == node.sdo_reply_id() {
+        let function = id - u16::from(node.get());
+        if frame.is_remote() {
+            self.has_other_master |= id == node.boot_up_id();
+        } else if id == node.sdo_request_id() {
+            self.has_other_master |= frame.data().len() == 8;
+        } else if TRANSMIT_PDOS.contains(&function) {
+            self.pdos_from.insert(id);
+        } else if RECEIVE_PDOS.contains(&function) {
+            self.pdos_to.insert(id);
+        } else if id == node.sdo_reply_id() {
+            self.last_reply = Some(now);
             if self.replies.len() == REPLIES_KEPT {
                 self.replies.pop_front();
             }
             self.replies.push_back(*frame);
         } else if id == node.boot_up_id() {
             match frame.data() {
-                [0] => self.boot_up = Some(now),
+                [0] => {
+                    self.boot_up = Some(now);
+                    if self.fresh_boot_up.is_none_or(|at| now.time >= at.time + SAME_BOOT_UP) {
+                        self.fresh_boot_up = Some(now);
+                    }
+                }
                 [state] if matches!(state & 0x7F, 4 | 5 | 127) => {
                     self.application_spoke = Some(now);
+                    self.stopped = (state & 0x7F == NMT_STATE_STOPPED).then_some(now);
                 }
                 _ => {}
             }
@@ -89,6 +124,22 @@ impl Heard {
             self.emergencies.remove(0);
         }
         self.emergencies.push(emergency);
+    }
+
+    /// Whether its application was last known to be in NMT Stopped, where it answers no SDO.
+    pub fn is_nmt_stopped(&self) -> bool {
+        self.stopped > self.program_started().max(self.last_reply)
+    }
+
+    pub fn has_replied(&self) -> bool {
+        self.last_reply.is_some()
+    }
+
+    /// The last FEh emergency.
+    pub fn announcement(&self) -> Option<Emergency> {
+        let announces =
+            |it: &&Emergency| matches!(LifeCycle::parse(&it.0), Some(LifeCycle::InControl { .. }));
+        self.emergencies.iter().rfind(announces).copied()
     }
 
     /// When a bootloader or an application last said that it had started.

@@ -1,10 +1,12 @@
 //! The bus as the procedures see it. They are async functions that share one [`Link`], and the
 //! [`Executor`] moves frames and time between it and the real [`Bus`](crate::bus::Bus).
 
+mod claims;
 mod executor;
 mod forecast;
 mod gate;
 mod heard;
+mod turns;
 
 use std::cell::{Cell, Ref, RefCell, RefMut};
 use std::collections::{BTreeSet, VecDeque};
@@ -18,10 +20,12 @@ use elmbflash_protocol::{NMT_ID, NodeId};
 
 use crate::bus::{BusError, Frame};
 use crate::{Cause, Event, Neighbour, StreamId};
+use claims::Claims;
 pub(crate) use executor::{Executor, beside, join_all};
 use forecast::Forecast;
 use gate::Gate;
-pub(crate) use heard::{Heard, Moment};
+pub(crate) use heard::{Heard, Moment, SAME_START};
+pub(crate) use turns::{Turn, Turns};
 
 /// The deadline of a wait that another procedure is sure to end.
 pub(crate) const NO_DEADLINE: Duration = Duration::MAX;
@@ -44,6 +48,9 @@ struct Outgoing {
 }
 
 pub(crate) struct Link {
+    pub claims: Claims,
+    /// A live supply is refused, not just warned of.
+    pub requires_idle: Cell<bool>,
     opened: Duration,
     now: Cell<Duration>,
     frames_heard: Cell<u64>,
@@ -67,6 +74,8 @@ pub(crate) struct Link {
 impl Link {
     pub fn new(now: Duration, bitrate: u32) -> Self {
         Self {
+            claims: Claims::default(),
+            requires_idle: Cell::new(false),
             opened: now,
             now: Cell::new(now),
             frames_heard: Cell::new(0),
@@ -98,6 +107,15 @@ impl Link {
         self.gate.borrow().frame_time() * count
     }
 
+    /// How long `count` frames take within the load limit.
+    pub fn allowed_frames(&self, count: u32) -> Duration {
+        self.gate.borrow().stretched(self.frames(count))
+    }
+
+    pub fn bitrate(&self) -> u32 {
+        self.gate.borrow().bitrate()
+    }
+
     pub fn limit_load(&self, percent: NonZeroU8) {
         self.gate.borrow_mut().limit_load(percent);
     }
@@ -121,6 +139,11 @@ impl Link {
 
     pub fn neighbours(&self) -> Vec<Neighbour> {
         self.gate.borrow().neighbours().collect()
+    }
+
+    /// Whether any of these identifiers is not a neighbour's, whose frames can look like PDOs.
+    pub fn any_is_canopen(&self, ids: &BTreeSet<u16>) -> bool {
+        ids.iter().any(|&id| self.check_identifier(id).is_ok())
     }
 
     pub fn has_foreign_stream(&self, id: StreamId) -> bool {
@@ -222,13 +245,22 @@ impl Link {
     fn hear(&self, frame: &Frame) {
         self.frames_heard.set(self.frames_heard.get() + 1);
         self.gate.borrow_mut().hear(frame);
-        let Some(id) = frame.data_id() else { return };
-        if StreamId::ALLOWED.contains(&id) && frame.data().len() == 8 {
+        if frame.is_extended() {
+            return;
+        }
+        let id = frame.id() as u16;
+        if let (Some(NMT_ID), &[0x01 | 0x02 | 0x80..=0x82, whom]) = (frame.data_id(), frame.data())
+        {
+            for node in NodeId::all().filter(|node| whom == 0 || whom == node.get()) {
+                self.heard_mut(node).has_other_master = true;
+            }
+        }
+        if !frame.is_remote() && StreamId::ALLOWED.contains(&id) && frame.data().len() == 8 {
             self.foreign_streams.borrow_mut().insert(id);
         }
         if let Some(node) = NodeId::new(id as u8 & 0x7F) {
             self.heard_mut(node).hear(node, frame, self.moment());
-            if id == node.sdo_reply_id() {
+            if frame.data_id() == Some(node.sdo_reply_id()) {
                 self.forecast.borrow_mut().hear_reply(node, self.now());
             }
         }

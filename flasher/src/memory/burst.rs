@@ -11,6 +11,7 @@ use std::time::Duration;
 use elmbflash_protocol::burst::{Burst, End, PAYLOAD, TAGS, data_mark};
 use elmbflash_protocol::{ByteAddress, Chip, PAGE_SIZE, Page, crc16_from, crc32_from, object, sdo};
 
+use super::Memory;
 use crate::Cause;
 use crate::sdo_client::{Answer, Patience, Peer, Request, abort_in};
 
@@ -24,13 +25,6 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(1);
 
 /// At 4 MHz.
 const DIGEST_TIME_PER_BYTE: Duration = Duration::from_micros(7);
-
-/// What to read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Memory {
-    Flash,
-    Eeprom,
-}
 
 /// Reads the bytes at the addresses in `range`, each of them checked by the module's CRC.
 /// `progress` gets the number read so far.

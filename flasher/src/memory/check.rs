@@ -1,13 +1,14 @@
 //! Asking a module about its flash.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use elmbflash_images::SealedImage;
 use elmbflash_protocol::sdo::AbortCode;
-use elmbflash_protocol::status::{Fault, Status};
-use elmbflash_protocol::{ByteAddress, Page, crc32, object};
+use elmbflash_protocol::{ByteAddress, ERASED, PAGE_SIZE, Page, crc32, crc32_from, object};
 
-use crate::sdo_client::{Answer, Patience, Peer};
+use super::{Offer, await_idle, flash_digest, unsubscribe};
+use crate::sdo_client::{Answer, Finding, Patience, Peer};
 use crate::{Cause, Stage, StoredCrc};
 
 /// Asked to check this much flash or more, ELMBio 4.3.3 hangs until its power is cycled.
@@ -15,12 +16,6 @@ const ELMBIO_HANGS_AT: ByteAddress = ByteAddress(0x1_0000);
 
 /// NIKHEF's programs run the CRC bit by bit.
 const CHECK_TIME_PER_BYTE: Duration = Duration::from_micros(40);
-
-const SHORTEST_POLL: Duration = Duration::from_millis(2);
-const LONGEST_POLL: Duration = Duration::from_millis(150);
-
-/// A job is a few passes over the flash at most, so an address that falls more often is no progress.
-const JOB_PASSES: u32 = 8;
 
 /// Reads 3000h:3. `None` means silence.
 pub(crate) async fn stored_crc(
@@ -60,123 +55,58 @@ pub(crate) async fn page_digest(peer: &Peer<'_>, page: Page) -> Result<Option<u3
     }
 }
 
-/// Fails unless each page of the application section is as `image` has it. Our bootloader only.
-pub(crate) async fn compare_digests(
+/// Whether the whole application section is as `image` has it. Our bootloader only.
+pub(crate) async fn matches_digest(peer: &Peer<'_>, image: &SealedImage) -> Result<bool, Cause> {
+    peer.stage(Stage::Comparing);
+    match flash_digest(peer, image.chip()).await {
+        Err(Cause::Refused { .. }) => Ok(false),
+        digest => Ok(digest? == digest_of(image)),
+    }
+}
+
+/// What [`flash_digest`] gives for a module that holds `image`.
+pub(crate) fn digest_of(image: &SealedImage) -> u32 {
+    (0..=image.chip().last_page().0)
+        .fold(0, |digest, page| crc32_from(digest, &image.page(Page(page))))
+}
+
+/// For a module that holds `image`'s code: the pages after that code in which it holds something
+/// that `image` does not. Our bootloader only.
+pub(crate) async fn data_beyond(
     peer: &Peer<'_>,
     image: &SealedImage,
-    stage: Stage,
-) -> Result<(), Cause> {
-    let chip = image.chip();
-    for page in (0..=chip.last_page().0).map(Page) {
-        peer.progress(stage, page.start().0 as usize, chip.boot_start().0 as usize);
-        if page_digest(peer, page).await? != Some(crc32(&image.page(page))) {
-            return Err(Cause::Mismatch(None));
+) -> Result<Option<Range<ByteAddress>>, Cause> {
+    let (chip, mut found) = (image.chip(), None::<Range<ByteAddress>>);
+    for page in (image.length().page().0..=chip.last_page().0).map(Page) {
+        peer.progress(Stage::Comparing, page.start().0 as usize, chip.boot_start().0 as usize);
+        let Some(digest) = page_digest(peer, page).await? else { break };
+        if digest != crc32(&image.page(page)) && digest != blank_digest() {
+            let start = found.map_or(page.start().max(image.length()), |earlier| earlier.start);
+            found = Some(start..Page(page.0 + 1).start().min(chip.trailer_address()));
         }
     }
-    Ok(())
+    Ok(found)
 }
 
-/// Waits for our bootloader to check what it has been sent, which has to be `image`.
-pub(crate) async fn await_sealed(peer: &Peer<'_>, image: &SealedImage) -> Result<(), Cause> {
-    let status = await_idle(peer, Stage::Verifying, image.body().len()).await?;
-    check_fault(status)?;
-    check_sealed(peer, image, status).await
+pub(super) fn blank_digest() -> u32 {
+    crc32(&[ERASED; PAGE_SIZE])
 }
 
-/// After a reset that went unheard, what our bootloader's `status` calls startable may be the old
-/// application, so its CRC is compared too.
-pub(crate) async fn check_sealed(
-    peer: &Peer<'_>,
-    image: &SealedImage,
-    status: Status,
-) -> Result<(), Cause> {
-    if !status.condition.startable {
-        return Err(Cause::Mismatch(None));
-    }
-    match stored_crc(peer, Patience::PROMPT).await? {
-        Some(stored) if stored == StoredCrc::Value(image.crc()) => Ok(()),
-        Some(_) => Err(Cause::Mismatch(None)),
-        None => Err(Cause::FellSilent(object::STORED_CRC)),
-    }
-}
-
-/// Replaces our bootloader's bare "hardware error" with the fault behind it.
-pub(crate) async fn explained(peer: &Peer<'_>, outcome: Result<(), Cause>) -> Result<(), Cause> {
-    if let Err(Cause::Refused { code: AbortCode::HARDWARE, .. }) = outcome {
-        check_fault(await_idle(peer, Stage::Verifying, 0).await?)?;
-    }
-    outcome
-}
-
-/// Waits for our bootloader's background work, which is reported as `stage`, of `total` bytes or
-/// steps. It may take any time, as long as it advances.
-pub(crate) async fn await_idle(
-    peer: &Peer<'_>,
-    stage: Stage,
-    total: usize,
-) -> Result<Status, Cause> {
-    let (mut reached, mut reached_at, mut passes) = (ByteAddress(0), peer.link.now(), 0);
-    let mut pace = Pace::new(peer.link.now(), total);
-    let mut shown = 0;
-    loop {
-        let asked = peer.link.now();
-        let status = Status::parse(peer.read(object::STATUS).await?.to_le_bytes());
-        if !status.condition.busy {
-            return Ok(status);
+/// Whether our bootloader would start what the flash holds. Its own verdict is void after any step
+/// of an update, so it is made to check again.
+pub(crate) async fn verdict(peer: &Peer<'_>, offer: Offer) -> Result<Finding, Cause> {
+    unsubscribe(peer).await?;
+    let is_startable = match stored_crc(peer, Patience::PROMPT).await? {
+        Some(StoredCrc::HalfWritten) => return Ok(Finding::HalfWritten),
+        Some(StoredCrc::Value(_)) => {
+            let longest = CHECK_TIME_PER_BYTE * offer.capabilities.chip.boot_start().0;
+            peer.read_slow(object::FLASH_CHECK, longest).await?.required(object::FLASH_CHECK)?;
+            await_idle(peer, Stage::Verifying, 0).await?.condition.startable
         }
-        let now = peer.link.now();
-        if status.address != reached && passes < JOB_PASSES {
-            passes += u32::from(status.address < reached);
-            (reached, reached_at) = (status.address, now);
-        } else if now > reached_at + peer.endurance() * 4 {
-            return Err(Cause::Stalled);
+        Some(StoredCrc::Absent) => {
+            !offer.capabilities.secure && page_digest(peer, Page(0)).await? != Some(blank_digest())
         }
-        let done = match stage {
-            Stage::CheckingSignature => reached.page().0.into(),
-            _ => reached.0 as usize,
-        };
-        shown = shown.max(done);
-        peer.progress(stage, shown, total);
-        // A slow reply means that many modules are being asked, so each waits longer.
-        let pause = pace.pause(done, now).max(now - asked);
-        peer.pause(pause.clamp(SHORTEST_POLL, LONGEST_POLL)).await?;
-    }
-}
-
-/// Each request slows the work that it asks about, so they are few until its end is near.
-struct Pace {
-    total: usize,
-    done: usize,
-    seen_at: Duration,
-    /// When the end could last be foreseen.
-    foreseen_at: Duration,
-}
-
-impl Pace {
-    fn new(now: Duration, total: usize) -> Self {
-        Self { total, done: total, seen_at: now, foreseen_at: now }
-    }
-
-    fn pause(&mut self, done: usize, now: Duration) -> Duration {
-        let (before, took) = (self.done, now - self.seen_at);
-        (self.done, self.seen_at) = (done, now);
-        if before < done && done < self.total {
-            self.foreseen_at = now;
-            took * (self.total - done) as u32 / (done - before) as u32 / 2
-        } else {
-            (now - self.foreseen_at) / 8
-        }
-    }
-}
-
-/// What a fault in our bootloader's `status` means to the user.
-pub(crate) fn check_fault(status: Status) -> Result<(), Cause> {
-    match status.condition.fault {
-        None => Ok(()),
-        Some(Fault::FlashCell) => Err(Cause::FlashCell(status.address)),
-        Some(Fault::Signature | Fault::Manifest) => Err(Cause::SignatureRefused),
-        // The verdict on the signature is lost only in a reset.
-        Some(Fault::Unsigned) => Err(Cause::Reset),
-        Some(Fault::PageCheck | Fault::ImageCheck | Fault::Address) => Err(Cause::Mismatch(None)),
-    }
+        Some(StoredCrc::Unknown) | None => return Ok(Finding::Waiting),
+    };
+    Ok(if is_startable { Finding::Startable } else { Finding::Unstartable })
 }

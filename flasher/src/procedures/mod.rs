@@ -2,6 +2,10 @@
 
 pub(crate) mod backup;
 pub(crate) mod node_id;
+pub(crate) mod probe;
+pub(crate) mod recover;
+pub(crate) mod restore;
+pub(crate) mod start;
 pub(crate) mod survey;
 pub(crate) mod update;
 pub(crate) mod verify;

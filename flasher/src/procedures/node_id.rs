@@ -2,27 +2,52 @@
 
 use std::time::Duration;
 
+use elmbflash_protocol::sdo::AbortCode;
 use elmbflash_protocol::{NodeId, object};
 
-use crate::Cause;
-use crate::handover::{Purpose, identify};
+use crate::handover::{Purpose, enter, identify, start};
 use crate::link::Intent;
-use crate::sdo_client::{Patience, Peer};
+use crate::sdo_client::{Fact, Patience, Peer, Step};
+use crate::{Cause, Control, Module, Started, Warning};
 
 const EEPROM_TIME: Duration = Duration::from_millis(50);
 
 /// Unlocking allows one write, so a write that had to be repeated is refused, and both are redone.
 const ATTEMPTS: u32 = 5;
 
-pub(crate) async fn set(peer: &Peer<'_>, new: NodeId) -> Result<(), Cause> {
+pub(crate) async fn set(peer: &Peer<'_>, new: NodeId, restart: bool) -> Result<(), Cause> {
     peer.link.check_node(new, Intent::Read)?;
     let module = identify(peer, Purpose::Report).await?.ok_or(Cause::NoAnswer)?;
     peer.check_unshared()?;
-    if identify(&Peer::new(peer.link, new), Purpose::Report).await?.is_some() {
-        return Err(Cause::NodeIdInUse(new));
+    if module.nmt_stopped {
+        return Err(Cause::NmtStopped);
     }
-    let written = write(peer, new).await;
-    written.map_err(|cause| cause.unless_lacking(module.control, "changing the node-ID"))
+    check_free(peer, new).await?;
+    write(peer, new).await.map_err(|cause| match (cause, module.control) {
+        (
+            Cause::Refused {
+                object: object::SERIAL_NUMBER | object::UNLOCK_NODE_ID,
+                code: AbortCode::NO_OBJECT | AbortCode::NO_SUB_INDEX | AbortCode::UNSUPPORTED,
+            },
+            Control::Application,
+        ) => Cause::NodeIdBySwitches,
+        (cause, control) => cause.unless_lacking(control, "changing the node-ID"),
+    })?;
+    if restart {
+        return peer.uncancelled(take_effect(peer, &module, new)).await;
+    }
+    peer.warn(Warning::PendingNodeId(new));
+    Ok(())
+}
+
+/// Fails if any module answers at `node`.
+pub(super) async fn check_free(peer: &Peer<'_>, node: NodeId) -> Result<(), Cause> {
+    peer.link.check_node(node, Intent::Read)?;
+    let other = Peer::new(peer.link, node);
+    match identify(&other, Purpose::Report).await? {
+        Some(_) => Err(Cause::NodeIdInUse(node)),
+        None => Ok(()),
+    }
 }
 
 async fn write(peer: &Peer<'_>, new: NodeId) -> Result<(), Cause> {
@@ -32,10 +57,25 @@ async fn write(peer: &Peer<'_>, new: NodeId) -> Result<(), Cause> {
         let unlock = peer.write(object::UNLOCK_NODE_ID, &serial, Patience::PROMPT);
         unlock.await?.required(object::UNLOCK_NODE_ID)?;
         let value = [new.get()];
+        peer.check()?;
+        peer.custody.before(Step::WriteEeprom);
         let write = peer.write(object::NODE_ID, &value, Patience::Insist(EEPROM_TIME));
         match peer.uncancelled(write).await?.required(object::NODE_ID) {
             Err(Cause::Refused { .. }) if attempt < ATTEMPTS => attempt += 1,
-            outcome => return outcome,
+            outcome => return outcome.inspect(|()| peer.custody.saw(Fact::EepromVerified)),
         }
     }
+}
+
+/// Passes through the bootloader, since not every application reads its EEPROM again on an NMT reset.
+async fn take_effect(peer: &Peer<'_>, module: &Module, new: NodeId) -> Result<(), Cause> {
+    peer.expect_at(new);
+    let ours = enter(peer, Some(module)).await?.is_ours();
+    match start(peer, ours).await {
+        Ok(Started::Silent) => peer.warn(Warning::NotRestarted),
+        Ok(_) | Err(Cause::CannotStart) if peer.address() == new => {}
+        Ok(_) | Err(Cause::CannotStart) => return Err(Cause::NodeIdPending(new)),
+        Err(cause) => return Err(cause),
+    }
+    Ok(())
 }

@@ -10,13 +10,18 @@ use elmbflash_protocol::status::Status;
 use crate::handover::{Purpose, identify, read_text};
 use crate::link::{Intent, Link, join_all};
 use crate::sdo_client::Peer;
-use crate::{Cause, Event, Info, Module, Survey};
+use crate::{Cause, Control, Event, Info, Module, Survey};
 
 const HARDWARE_VERSION: Object = Object { index: 0x1009, sub: 0 };
 
 pub(crate) async fn listen(link: &Link, duration: Duration) -> Result<Survey, Cause> {
     link.sleep_until(link.now().saturating_add(duration)).await?;
-    let heard = |node| Module::from_hearing(node, &link.heard(node), link.now());
+    let heard = |node| {
+        let heard = link.heard(node);
+        let is_active = heard.has_replied() || link.any_is_canopen(&heard.pdos_from);
+        Module::from_hearing(node, &heard, link.now())
+            .or_else(|| is_active.then(|| Module::new(node, Control::Application)))
+    };
     Ok(Survey { modules: NodeId::all().filter_map(heard).collect(), neighbours: link.neighbours() })
 }
 
@@ -35,6 +40,9 @@ pub(crate) async fn scan(link: &Link, nodes: &[NodeId]) -> Result<Survey, Cause>
 
 pub(crate) async fn info(peer: &Peer<'_>) -> Result<Info, Cause> {
     let module = identify(peer, Purpose::Report).await?.ok_or(Cause::NoAnswer)?;
+    if module.nmt_stopped {
+        return Ok(Info::of_silent(module));
+    }
     let status = match module.capabilities {
         Some(_) => peer.read_optional(object::STATUS).await?,
         None => None,

@@ -1,12 +1,11 @@
-//! Compares a module with an image, through object 3000h.
+//! Compares a module with an image, without stopping it.
 
-use elmbflash_images::{Image, SealedImage};
-use elmbflash_protocol::Chip;
+use elmbflash_images::Image;
 
 use crate::handover::{Purpose, identify};
-use crate::memory::check_flash;
+use crate::memory::{check_flash, data_beyond, matches_digest};
 use crate::sdo_client::Peer;
-use crate::{Cause, Stage, StoredCrc};
+use crate::{Cause, Stage, StoredCrc, Warning};
 
 /// A module holds the image that it was compared with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,49 +15,60 @@ pub struct Verified {
     pub crc: u16,
     /// The module also checked its flash against that CRC.
     pub flash_checked: bool,
+    /// The flash between the CRC and the trailer was compared too. Only our bootloader can do that.
+    pub beyond_crc_compared: bool,
 }
 
 pub(crate) async fn verify(peer: &Peer<'_>, image: &Image) -> Result<Verified, Cause> {
     peer.stage(Stage::Identifying);
-    let module = identify(peer, Purpose::Report).await?;
-    let module = module.filter(|_| peer.has_answered()).ok_or(Cause::NoAnswer)?;
+    let module = identify(peer, Purpose::Report).await?.ok_or(Cause::NoAnswer)?;
+    if !peer.has_answered() {
+        return Err(if module.nmt_stopped { Cause::NmtStopped } else { Cause::NoAnswer });
+    }
     peer.check_unshared()?;
     let stored = match module.stored_crc {
         StoredCrc::Value(stored) => stored,
         StoredCrc::HalfWritten => return Err(Cause::Mismatch(None)),
         StoredCrc::Absent | StoredCrc::Unknown => return Err(Cause::NoCrc),
     };
-    let sealed = match module.chip {
-        Some(chip) => image.seal(chip)?,
-        None => seal_to_match(image, stored)?,
-    };
+    let sealed = module.likeliest_seal(image)?;
     if sealed.crc() != stored {
         return Err(Cause::OtherImage { stored, image: sealed.crc() });
     }
 
     peer.stage(Stage::Verifying);
+    let check = async || {
+        let is_good = check_flash(peer, &sealed).await?;
+        if is_good == Some(false) {
+            return Err(Cause::Mismatch(None));
+        }
+        let in_bootloader = peer.stays_in_bootloader();
+        if in_bootloader && !matches_digest(peer, &sealed).await? {
+            peer.pause(peer.grace()).await?;
+            return Err(match data_beyond(peer, &sealed).await? {
+                Some(data) => Cause::Mismatch(Some(data.start)),
+                None => Cause::Mismatch(None),
+            });
+        }
+        Ok(Verified {
+            crc: stored,
+            flash_checked: is_good.is_some(),
+            beyond_crc_compared: in_bootloader,
+        })
+    };
     if module.capabilities.is_some() {
         peer.expect_bootloader();
     }
-    let is_good = match check_flash(peer, &sealed).await {
+    let verified = match check().await {
         // The bootloader's window has closed.
-        Err(Cause::Reset) => {
+        Err(Cause::Reset | Cause::FellSilent(_)) if peer.stays_in_bootloader() => {
             peer.expect_anything();
-            check_flash(peer, &sealed).await?
+            check().await?
         }
         verdict => verdict?,
     };
-    match is_good {
-        Some(false) => Err(Cause::Mismatch(None)),
-        _ => Ok(Verified { crc: stored, flash_checked: is_good.is_some() }),
+    if !verified.beyond_crc_compared && !sealed.is_plain() {
+        peer.warn(Warning::BeyondCrcNotCompared);
     }
-}
-
-/// For a module that does not name its chip: an image that is padded has a CRC for each.
-fn seal_to_match(image: &Image, stored: u16) -> Result<SealedImage, Cause> {
-    let seals = Chip::ALL.into_iter().filter_map(|chip| image.seal(chip).ok());
-    match seals.max_by_key(|sealed| sealed.crc() == stored) {
-        Some(sealed) => Ok(sealed),
-        None => Ok(image.seal(Chip::At90can128)?),
-    }
+    Ok(verified)
 }

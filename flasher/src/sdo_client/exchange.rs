@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use elmbflash_protocol::object;
-use elmbflash_protocol::sdo::AbortCode;
+use elmbflash_protocol::sdo::{AbortCode, COMMAND, EXPEDITED, SEGMENT, SIZED, UPLOAD_REPLY};
 
 use super::{Peer, sdo};
 use crate::Cause;
@@ -58,7 +58,12 @@ pub(crate) struct Request {
 impl Peer<'_> {
     /// How long after it was due a reply is taken for lost.
     pub fn grace(&self) -> Duration {
-        self.lateness.get().unwrap_or(FIRST_LATENESS) * 3 + JITTER + self.link.frames(4)
+        self.lateness() * 3 + JITTER + self.link.frames(4)
+    }
+
+    /// How much later than the wire allows it usually answers.
+    pub fn lateness(&self) -> Duration {
+        self.lateness.get().unwrap_or(FIRST_LATENESS)
     }
 
     /// How long a node that must answer, or advance, may fail to.
@@ -94,7 +99,7 @@ impl Peer<'_> {
         for tries in 1.. {
             self.twins.borrow_mut().note_request(&data);
             let mut due = self.send(data, 1).await?;
-            let look = || self.find_reply(|data| accept(&padded(data)));
+            let look = || self.find_reply(|data| accept(&padded(data)?));
             let reply = self.until_late(&mut due, wait, look).await?;
             let first_due = *first_due.get_or_insert(due);
             if let Some(reply) = reply {
@@ -133,9 +138,18 @@ impl Peer<'_> {
     }
 }
 
-/// Some servers leave a reply's unused bytes out.
-fn padded(data: &[u8]) -> [u8; 8] {
+/// Some servers leave a reply's unused bytes out. One that lacks data bytes is no reply: zeros in
+/// their place would read as "the flash is good" or "0 V".
+pub(super) fn padded(data: &[u8]) -> Option<[u8; 8]> {
+    let &command = data.first()?;
+    let is_expedited = command & (COMMAND | EXPEDITED) == UPLOAD_REPLY | EXPEDITED;
+    let needed = match command & COMMAND {
+        SEGMENT => 8 - usize::from(command >> 1 & 7),
+        UPLOAD_REPLY if is_expedited && command & SIZED != 0 => 8 - usize::from(command >> 2 & 3),
+        UPLOAD_REPLY if is_expedited => 5,
+        _ => 1,
+    };
     let mut full = [0; 8];
     full[..data.len()].copy_from_slice(data);
-    full
+    (data.len() >= needed).then_some(full)
 }

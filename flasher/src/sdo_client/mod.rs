@@ -1,18 +1,21 @@
 //! One node, as a procedure talks to it.
 
+mod custody;
 mod exchange;
 mod sdo;
 mod twins;
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, Ref, RefCell};
 use std::time::Duration;
 
-use elmbflash_protocol::NodeId;
-use elmbflash_protocol::object::Object;
+use elmbflash_protocol::object::{DEVICE_NAME, Object};
+use elmbflash_protocol::sdo::UPLOAD;
+use elmbflash_protocol::{NMT_ID, NodeId};
 
 use crate::bus::Frame;
-use crate::link::{Link, Moment};
-use crate::{Cause, Event, ModuleState, Stage, Warning};
+use crate::link::{Heard, Link, Moment};
+use crate::{Cause, Event, Stage, Warning};
+pub(crate) use custody::{Custody, Fact, Finding, Flash, Step};
 pub(crate) use exchange::{Patience, Request, Retry};
 use sdo::names;
 pub(crate) use sdo::{Answer, abort, abort_in};
@@ -20,11 +23,15 @@ use twins::TwinWatch;
 
 pub(crate) struct Peer<'a> {
     pub link: &'a Link,
+    /// The node-ID by which the user knows it.
     pub node: NodeId,
-    /// What the user must be told if the command ends now.
-    pub state: Cell<ModuleState>,
-    /// But for us its application would be running, so giving up means starting it.
-    pub interrupted: Cell<bool>,
+    pub custody: Custody,
+    /// The node-ID at which it answers now.
+    address: Cell<NodeId>,
+    /// Another node-ID that it has, or is to have. No other procedure talks there meanwhile.
+    visiting: Cell<Option<NodeId>>,
+    last_visit: Cell<Option<NodeId>>,
+    stored_node: Cell<Option<NodeId>>,
     /// How much later than the wire allows it answers, smoothed; `None` until it has.
     lateness: Cell<Option<Duration>>,
     answered_at: Cell<Option<Duration>>,
@@ -44,8 +51,11 @@ impl<'a> Peer<'a> {
         Self {
             link,
             node,
-            state: Cell::new(ModuleState::Untouched),
-            interrupted: Cell::new(false),
+            custody: Custody::default(),
+            address: Cell::new(node),
+            visiting: Cell::new(None),
+            last_visit: Cell::new(None),
+            stored_node: Cell::new(None),
             lateness: Cell::new(None),
             answered_at: Cell::new(None),
             landmark: Cell::new(None),
@@ -53,6 +63,65 @@ impl<'a> Peer<'a> {
             defers_cancel: Cell::new(false),
             twins: RefCell::default(),
             warnings: RefCell::default(),
+        }
+    }
+
+    pub fn address(&self) -> NodeId {
+        self.address.get()
+    }
+
+    pub fn heard(&self) -> Ref<'_, Heard> {
+        self.link.heard(self.address())
+    }
+
+    /// Waits until no other procedure talks to `other`, and keeps them from it.
+    pub async fn visit(&self, other: NodeId) -> Result<(), Cause> {
+        if other != self.node && self.visiting.get() != Some(other) {
+            self.end_visit();
+            self.link.when(|| self.link.claims.try_visit(other).then_some(())).await?;
+            self.visiting.set(Some(other));
+            self.last_visit.set(Some(other));
+        }
+        Ok(())
+    }
+
+    /// Its bootloader will appear where it did before, which must be free by then.
+    pub async fn revisit(&self) -> Result<(), Cause> {
+        self.visit(self.last_visit.get().unwrap_or(self.node)).await
+    }
+
+    pub fn end_visit(&self) {
+        self.visiting.take().into_iter().for_each(|other| self.link.claims.leave(other));
+    }
+
+    /// Its EEPROM now gives this node-ID, which is free.
+    pub fn expect_at(&self, node: NodeId) {
+        self.stored_node.set(Some(node));
+    }
+
+    /// Every node-ID at which it may appear, the present one first.
+    pub fn addresses(&self) -> Vec<NodeId> {
+        let mut all = vec![self.address()];
+        for node in
+            [Some(self.node), self.visiting.get(), self.stored_node.get()].into_iter().flatten()
+        {
+            if !all.contains(&node) {
+                all.push(node);
+            }
+        }
+        all
+    }
+
+    /// Whether its bootloader has announced itself `since`. It is addressed there if so.
+    pub fn announced_since(&self, since: Moment) -> bool {
+        let has_announced = |&node: &NodeId| self.link.heard(node).announced > Some(since);
+        self.addresses().into_iter().find(has_announced).map(|node| self.move_to(node)).is_some()
+    }
+
+    pub fn move_to(&self, address: NodeId) {
+        if self.address.replace(address) != address {
+            self.link.heard_mut(address).replies.clear();
+            self.landmark.set(None);
         }
     }
 
@@ -112,8 +181,10 @@ impl<'a> Peer<'a> {
             self.link.check_cancelled()?;
         }
         let Some(since) = self.held_since.get() else { return Ok(()) };
-        let heard = self.link.heard(self.node);
-        if heard.reset.max(heard.application_started()) > Some(since) {
+        let heard = self.heard();
+        // Bootloaders that ignore their node-IDs all come to the same one.
+        let newcomer = heard.announced.filter(|_| self.address() != self.node);
+        if heard.reset.max(newcomer).max(heard.application_started()) > Some(since) {
             return Err(Cause::Reset);
         }
         Ok(())
@@ -155,13 +226,13 @@ impl<'a> Peer<'a> {
     }
 
     pub fn has_reply(&self) -> bool {
-        !self.link.heard(self.node).replies.is_empty()
+        !self.heard().replies.is_empty()
     }
 
     /// Takes replies until `accept` makes something of one.
     pub fn find_reply<T>(&self, mut accept: impl FnMut(&[u8]) -> Option<T>) -> Option<T> {
         loop {
-            let frame = self.link.heard_mut(self.node).replies.pop_front()?;
+            let frame = self.link.heard_mut(self.address()).replies.pop_front()?;
             self.twins.borrow_mut().observe(frame.data());
             if let Some(found) = accept(frame.data()) {
                 return Some(found);
@@ -172,11 +243,28 @@ impl<'a> Peer<'a> {
     /// Sends one frame to its SDO server; see [`Link::send`].
     pub async fn send(&self, data: [u8; 8], replies: u32) -> Result<Duration, Cause> {
         self.check()?;
-        let due = self.link.send(Frame::new(self.node.sdo_request_id(), &data), replies).await?;
+        let due =
+            self.link.send(Frame::new(self.address().sdo_request_id(), &data), replies).await?;
         if replies > 0 {
-            self.link.await_reply(self.node, due);
+            self.link.await_reply(self.address(), due);
         }
         Ok(due)
+    }
+
+    /// Asks for its name at `address`, and leaves any reply waiting.
+    pub async fn knock(&self, address: NodeId) -> Result<Duration, Cause> {
+        self.check()?;
+        let request = Request::new(UPLOAD, DEVICE_NAME, [0; 4], Patience::Once).data;
+        self.twins.borrow_mut().note_request(&request);
+        let due = self.link.send(Frame::new(address.sdo_request_id(), &request), 1).await?;
+        self.link.await_reply(address, due);
+        Ok(due)
+    }
+
+    /// Sends an NMT command to this node alone.
+    pub async fn command(&self, command: u8, replies: u32) -> Result<Duration, Cause> {
+        self.check()?;
+        self.link.send(Frame::new(NMT_ID, &[command, self.address().get()]), replies).await
     }
 
     /// Whether the replies so far have shown a second module at this node-ID.
@@ -196,5 +284,10 @@ impl<'a> Peer<'a> {
     /// Forgets the values read so far, which another program on the module may give otherwise.
     pub fn forget_values(&self) {
         self.twins.borrow_mut().forget_values();
+    }
+
+    /// Forgets a second module too, since it was found at a node-ID that is not this one's.
+    pub fn forget_twins(&self) {
+        self.twins.take();
     }
 }

@@ -5,11 +5,15 @@ use std::time::Duration;
 use elmbflash_protocol::object::{self, Object};
 use elmbflash_protocol::sdo::{self, AbortCode};
 
+use super::exchange::padded;
 use super::{Patience, Peer, Request, Retry};
 use crate::Cause;
 
 /// The objects that are read in segments are names.
-const LONGEST_VALUE: usize = 255;
+const MOST_SEGMENTS: usize = 37;
+
+/// Some servers' aborts do not say which object they are about.
+const UNNAMED: Object = Object { index: 0, sub: 0 };
 
 /// A segment cannot be asked for twice, so a loss restarts the upload.
 const UPLOAD_ATTEMPTS: u32 = 8;
@@ -121,8 +125,11 @@ impl Peer<'_> {
     ) -> Result<Answer<[u8; 8]>, Cause> {
         let is_reply = |reply: &[u8; 8]| reply[0] & sdo::COMMAND == sdo::UPLOAD_REPLY;
         let asked = self.link.moment();
-        let answer = self.ask(object, request, is_reply).await?;
-        let started = self.link.heard(self.node).program_started();
+        let accept = |reply: &[u8; 8]| {
+            answer_in(reply, object, is_reply).or(abort_in(reply, UNNAMED).map(Answer::Abort))
+        };
+        let answer = self.exchange(request, accept).await?.unwrap_or(Answer::Silence);
+        let started = self.heard().program_started();
         let landmark = self.landmark.get().filter(|&(_, since)| Some(since) >= started);
         if answer != Answer::Silence {
             self.landmark.set(landmark.or(Some((object, asked))));
@@ -155,7 +162,7 @@ impl Peer<'_> {
                 Answer::Value(reply) if reply[0] & sdo::EXPEDITED == 0 => {
                     let size = u32::from_le_bytes(argument(&reply)) as usize;
                     let size = Some(size).filter(|_| reply[0] & sdo::SIZED != 0);
-                    if let Some(value) = self.upload_segments(size).await? {
+                    if let Some(value) = self.upload_segments(object, size).await? {
                         return Ok(Answer::Value(value));
                     }
                     self.pause(self.grace()).await?;
@@ -166,10 +173,14 @@ impl Peer<'_> {
         Ok(Answer::Abort(AbortCode::TIMED_OUT))
     }
 
-    async fn upload_segments(&self, size: Option<usize>) -> Result<Option<Vec<u8>>, Cause> {
+    async fn upload_segments(
+        &self,
+        object: Object,
+        size: Option<usize>,
+    ) -> Result<Option<Vec<u8>>, Cause> {
         let mut value = Vec::new();
         let mut toggle = 0;
-        while value.len() < LONGEST_VALUE {
+        for _ in 0..MOST_SEGMENTS {
             let data = [sdo::UPLOAD_SEGMENT | toggle, 0, 0, 0, 0, 0, 0, 0];
             let request = Request { data, patience: Patience::Once, retry: Retry::Same };
             let accept = |reply: &[u8; 8]| {
@@ -182,6 +193,8 @@ impl Peer<'_> {
             }
             toggle ^= sdo::TOGGLE;
         }
+        // Or the server would go on waiting for the next segment's request.
+        self.send(abort(object, AbortCode::TOO_LONG), 0).await?;
         Ok(Some(value))
     }
 
@@ -190,8 +203,12 @@ impl Peer<'_> {
         object: Object,
         patience: Patience,
     ) -> Result<Answer<u32>, Cause> {
-        let answer = self.upload(object, patience, Retry::Same).await?;
-        Ok(answer.map(|bytes| number(&bytes)))
+        Ok(match self.upload(object, patience, Retry::Same).await? {
+            Answer::Value(bytes) if !(1..=4).contains(&bytes.len()) => {
+                Answer::Abort(AbortCode::WRONG_LENGTH)
+            }
+            answer => answer.map(|bytes| number(&bytes)),
+        })
     }
 
     /// Reads a number that the node must have.
@@ -207,14 +224,18 @@ impl Peer<'_> {
     /// Reads an object that takes `work` to compute. Each request would start that work anew, so
     /// it is repeated only once the node has shown, by answering a later one, that it is idle.
     pub async fn read_slow(&self, object: Object, work: Duration) -> Result<Answer<u32>, Cause> {
-        let accept = |reply: &[u8; 8]| match abort_in(reply, object) {
-            Some(code) => Some(Answer::Abort(code)),
-            None => (names(reply, object) && reply[0] & sdo::COMMAND == sdo::UPLOAD_REPLY)
-                .then(|| Answer::Value(number(expedited_data(reply)))),
-        };
+        let accept =
+            |reply: &[u8; 8]| match abort_in(reply, object) {
+                Some(code) => Some(Answer::Abort(code)),
+                None => (names(reply, object) && reply[0] & sdo::COMMAND == sdo::UPLOAD_REPLY)
+                    .then(|| match reply[0] & sdo::EXPEDITED {
+                        0 => Answer::Abort(AbortCode::WRONG_LENGTH),
+                        _ => Answer::Value(number(expedited_data(reply))),
+                    }),
+            };
         for attempt in 1..=SLOW_READ_ATTEMPTS {
             let due = self.send(frame(sdo::UPLOAD, object, [0; 4]), 1).await?;
-            let look = || self.find_reply(|reply| accept(reply.try_into().ok()?));
+            let look = || self.find_reply(|reply| accept(&padded(reply)?));
             if let Some(answer) = self.until(due + self.grace() + work * attempt, look).await? {
                 return Ok(answer);
             }

@@ -1,10 +1,11 @@
 //! What a command reports while it runs.
 
 use std::fmt;
+use std::time::Duration;
 
 use elmbflash_protocol::NodeId;
 
-use crate::Error;
+use crate::{Error, Warning};
 
 /// News from a running command.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -49,6 +50,10 @@ pub enum Event {
         /// Whether it succeeded.
         success: bool,
     },
+    /// [`recover`](crate::Flasher::recover) has found this module, and waits whether another appears.
+    Appeared(NodeId),
+    /// About so long is left: of a wait, or of the updates through foreign bootloaders.
+    TimeLeft(Duration),
 }
 
 /// A step of the work on one module.
@@ -75,6 +80,14 @@ pub enum Stage {
     Starting,
     /// Asking the application about its flash.
     Confirming,
+    /// Waiting until other modules are done.
+    Waiting,
+    /// Testing that a foreign bootloader can write, before anything is erased.
+    Proving,
+    /// The new application is on trial.
+    Trying,
+    /// Putting the old application back.
+    GoingBack,
 }
 
 impl fmt::Display for Stage {
@@ -90,67 +103,10 @@ impl fmt::Display for Stage {
             Self::Reading => "reading",
             Self::Starting => "starting",
             Self::Confirming => "confirming",
+            Self::Waiting => "waiting for its turn",
+            Self::Proving => "testing a write",
+            Self::Trying => "on trial",
+            Self::GoingBack => "going back",
         })
-    }
-}
-
-/// Something amiss that does not fail a command.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Warning {
-    /// The bootloader verified the flash, but the application does not answer.
-    SilentApplication,
-    /// The bootloader verified the flash, but the application has no working object 3000h.
-    Unconfirmed,
-    /// No application runs, so nothing shows that the module is the device that the image is
-    /// signed for.
-    DeviceUnchecked(String),
-    /// The module does not hold the image that a delta update was to start from.
-    NotTheOldImage,
-    /// The bootloader speaks a stream protocol of this version, so a slower one is used.
-    UnknownStreamVersion(u8),
-    /// Something else sends on the stream's identifier, so a slower protocol is used.
-    StreamIdBusy(u16),
-    /// The flash that was read does not match its own CRC.
-    CorruptApplication,
-    /// The application was stopped for a backup, and was not heard to start again.
-    NotRestarted,
-}
-
-impl fmt::Display for Warning {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::SilentApplication => f.write_str(
-                "the bootloader verified the flash, but the application does not answer",
-            ),
-            Self::Unconfirmed => f.write_str(
-                "the bootloader verified the flash, but the application does not confirm it \
-                 through object 3000h",
-            ),
-            Self::DeviceUnchecked(name) => write!(
-                f,
-                "the image is signed for \"{name}\", but no application runs to tell what this \
-                 module is"
-            ),
-            Self::NotTheOldImage => {
-                f.write_str("the module does not hold the old image, so more is sent")
-            }
-            Self::UnknownStreamVersion(version) => write!(
-                f,
-                "the bootloader speaks stream version {version}, which this elmbflash does not, \
-                 so a slower protocol is used"
-            ),
-            Self::StreamIdBusy(id) => write!(
-                f,
-                "something else sends on {id:03X}h, so a slower protocol is used; --stream-id \
-                 moves the stream"
-            ),
-            Self::NotRestarted => f.write_str(
-                "the application was not heard to start again: check it with `elmbflash start`",
-            ),
-            Self::CorruptApplication => f.write_str(
-                "the application in flash is corrupt or half-written: this copy will not run",
-            ),
-        }
     }
 }

@@ -5,3 +5,5 @@ pub(crate) mod error;
 pub(crate) mod event;
 pub(crate) mod module;
 pub(crate) mod neighbour;
+pub(crate) mod state;
+pub(crate) mod warning;

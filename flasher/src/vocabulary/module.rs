@@ -3,11 +3,13 @@
 use std::fmt;
 use std::time::Duration;
 
-use elmbflash_protocol::status::{Capabilities, Status};
+use elmbflash_images::{Image, SealedImage, same_device};
+use elmbflash_protocol::status::{Capabilities, Features, Status};
 use elmbflash_protocol::{Chip, NodeId};
 
 use crate::link::Heard;
-use crate::{Emergency, Neighbour};
+use crate::memory::Offer;
+use crate::{Cause, Emergency, Neighbour};
 
 /// What a scan or a spell of listening found.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -52,6 +54,13 @@ pub enum StoredCrc {
     Unknown,
 }
 
+impl StoredCrc {
+    /// What a module that holds `image` says.
+    pub(crate) fn of(image: &SealedImage) -> Self {
+        if image.has_crc() { Self::Value(image.crc()) } else { Self::Absent }
+    }
+}
+
 /// One CANopen node. `None` stands for what it did not tell.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -72,6 +81,10 @@ pub struct Module {
     pub chip: Option<Chip>,
     /// What our bootloader offers, if it is in control.
     pub capabilities: Option<Capabilities>,
+    /// What that bootloader offers beyond the first release's.
+    pub features: Features,
+    /// Its application is in NMT Stopped, and answers no request.
+    pub nmt_stopped: bool,
     /// The emergencies heard from it, oldest first.
     pub emergencies: Vec<Emergency>,
     /// More than one module answers to this node-ID, so the other fields may be a mixture.
@@ -89,6 +102,8 @@ impl Module {
             stored_crc: StoredCrc::Unknown,
             chip: None,
             capabilities: None,
+            features: Features::default(),
+            nmt_stopped: false,
             emergencies: Vec::new(),
             shared_node_id: false,
         }
@@ -103,12 +118,45 @@ impl Module {
             Control::Application
         };
         let emergencies = heard.emergencies.clone();
-        Some(Self { chip: heard.chip(), emergencies, ..Self::new(node, control) })
+        let nmt_stopped = heard.is_nmt_stopped();
+        Some(Self { chip: heard.chip(), emergencies, nmt_stopped, ..Self::new(node, control) })
     }
 
     /// Whether an application of this name runs on it.
     pub fn is_device(&self, name: &str) -> bool {
-        self.control == Control::Application && self.name.as_deref() == Some(name)
+        self.control == Control::Application
+            && self.name.as_deref().is_some_and(|own| same_device(own, name))
+    }
+
+    /// Whether its stored CRC is `image`'s. `None` if it gives none to compare.
+    pub fn holds(&self, image: &Image) -> Option<bool> {
+        match self.stored_crc {
+            StoredCrc::Value(stored) => {
+                Some(self.likeliest_seal(image).is_ok_and(|it| it.crc() == stored))
+            }
+            StoredCrc::HalfWritten => Some(false),
+            StoredCrc::Absent | StoredCrc::Unknown => None,
+        }
+    }
+
+    /// `image` as this module would hold it. A padded file has a CRC for each chip, and another as
+    /// the first release sealed it, so one that matches the stored CRC is preferred.
+    pub(crate) fn likeliest_seal(&self, image: &Image) -> Result<SealedImage, Cause> {
+        let chips = Chip::ALL.into_iter().filter(|&chip| self.chip.is_none_or(|own| own == chip));
+        let seals =
+            chips.flat_map(|chip| image.earlier_seals(chip).into_iter().chain(image.seal(chip)));
+        match seals.max_by_key(|sealed| StoredCrc::of(sealed) == self.stored_crc) {
+            Some(sealed) => Ok(sealed),
+            None => Ok(image.seal(self.chip.unwrap_or(Chip::At90can128))?),
+        }
+    }
+
+    pub(crate) fn offer(&self) -> Option<Offer> {
+        self.capabilities.map(|capabilities| Offer { capabilities, features: self.features })
+    }
+
+    pub(crate) fn is_secure(&self) -> Option<bool> {
+        self.capabilities.map(|capabilities| capabilities.secure)
     }
 }
 
@@ -130,39 +178,15 @@ pub struct Info {
     pub status: Option<Status>,
 }
 
-/// Where a failed or cancelled command left a module.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum ModuleState {
-    /// Nothing on it was changed or stopped.
-    Untouched,
-    /// It was stopped, and now runs its old application again.
-    Restarted,
-    /// Its bootloader was given control. The flash is unchanged.
-    Stopped,
-    /// Its flash may be half-written.
-    HalfWritten,
-    /// Its flash holds the new image, which is not known to run.
-    Written,
-}
-
-impl fmt::Display for ModuleState {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Untouched => "the module is untouched",
-            Self::Restarted => "the flash is unchanged, and the application runs again",
-            Self::Stopped => {
-                "the flash is unchanged, but the application is stopped: `elmbflash start` or a \
-                 power cycle starts it"
-            }
-            Self::HalfWritten => {
-                "the flash may be half-written, and the module waits in its bootloader: flash it \
-                 again to finish"
-            }
-            Self::Written => {
-                "the new image is written, but not known to run: `elmbflash start` starts it, and \
-                 `elmbflash verify` checks it"
-            }
-        })
+impl Info {
+    pub(crate) fn of_silent(module: Module) -> Self {
+        Self {
+            module,
+            device_type: None,
+            error_register: None,
+            hardware_version: None,
+            vendor_id: None,
+            status: None,
+        }
     }
 }

@@ -3,7 +3,6 @@
 //! An acknowledgement does not say which block it is for. So it is trusted only while all has gone
 //! well; after that each block ends with our [`sdo::BLOCK_SYNC`], whose answer cannot be mistaken.
 
-use std::cell::Cell;
 use std::time::Duration;
 
 use elmbflash_images::SealedImage;
@@ -11,10 +10,10 @@ use elmbflash_protocol::crc16_from;
 use elmbflash_protocol::object::PROGRAM_DATA;
 use elmbflash_protocol::sdo::{self, AbortCode};
 
-use crate::link::NO_DEADLINE;
+use crate::link::{NO_DEADLINE, Turns};
 use crate::memory;
-use crate::sdo_client::{Patience, Peer, Request, Retry, abort};
-use crate::{Cause, ModuleState, Stage};
+use crate::sdo_client::{Patience, Peer, Request, Retry, Step, abort};
+use crate::{Cause, Stage};
 
 const SEGMENT_SIZE: usize = 7;
 
@@ -27,11 +26,12 @@ const FRUITLESS_BLOCKS: u32 = 16;
 pub(super) async fn update(
     peer: &Peer<'_>,
     image: &SealedImage,
-    another_runs: &Cell<bool>,
+    transfers: &Turns,
 ) -> Result<(), Cause> {
-    peer.until(NO_DEADLINE, || (!another_runs.replace(true)).then_some(())).await?;
+    let turn = peer.until(NO_DEADLINE, || transfers.take(1)).await?;
+    peer.custody.before(Step::WriteFlash(image));
     let sent = Transfer { peer, code: image.code(), tag: 0 }.run().await;
-    another_runs.set(false);
+    drop(turn);
     if sent.is_err() {
         // Or the module would take the next requests for data. It may be beyond hearing.
         let _ = peer.uncancelled(peer.send(abort(PROGRAM_DATA, AbortCode::TIMED_OUT), 0)).await;
@@ -51,7 +51,6 @@ impl Transfer<'_> {
         let block_size = self.begin().await?;
         let total = self.code.len().div_ceil(SEGMENT_SIZE);
         let (mut taken, mut fruitless, mut all_well) = (0, 0, true);
-        self.peer.state.set(ModuleState::HalfWritten);
         while taken < total {
             self.peer.progress(Stage::Writing, taken * SEGMENT_SIZE, self.code.len());
             let end = total.min(taken + block_size);

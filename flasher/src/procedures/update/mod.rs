@@ -1,27 +1,35 @@
 //! Updating modules.
 //!
 //! Each module has its own [`Job`], and all jobs run at once, so that none waits for a slow or dead
-//! module. They meet only where they share the wire: at the [`Broadcaster`], and in taking turns at
-//! block transfer.
+//! module. They meet only at the [`Broadcaster`], in the [`Queue`] of foreign bootloaders, and in
+//! taking turns at what fills the wire.
 
 mod block;
 mod checks;
 mod elmb;
+mod estimate;
+mod foreign;
 mod job;
+mod keep;
+mod launch;
 mod options;
-mod recover;
+mod queue;
+mod retry;
 mod stream;
-
-use std::cell::Cell;
+mod transfer;
+mod trial;
 
 use elmbflash_images::Image;
 use elmbflash_protocol::NodeId;
 
 use crate::Cause;
-use crate::link::{Intent, Link, beside, join_all};
+use crate::link::{Intent, Link, Turns, beside, join_all};
 use crate::sdo_client::Peer;
+pub use estimate::Estimate;
 use job::Job;
+pub use keep::{Earlier, Keeper, Kept};
 pub use options::{Action, Options, Outcome, Protocol, StreamId, Update};
+use queue::Queue;
 pub(crate) use stream::Sessions;
 use stream::{Broadcaster, Packer};
 
@@ -31,9 +39,13 @@ pub(crate) struct Run<'a> {
     sessions: &'a Sessions,
     image: &'a Image,
     options: &'a Options<'a>,
+    keeper: Option<&'a dyn Keeper>,
     packer: Packer,
+    foreign: Queue,
     /// One block transfer fills the wire, and one that is starved expires.
-    block_transfer_runs: Cell<bool>,
+    block_transfers: Turns,
+    backups: Turns,
+    trials: Turns,
 }
 
 impl<'a> Run<'a> {
@@ -43,21 +55,35 @@ impl<'a> Run<'a> {
         sessions: &'a Sessions,
         image: &'a Image,
         options: &'a Options<'a>,
+        keeper: Option<&'a dyn Keeper>,
     ) -> Result<Self, Cause> {
         image.check()?;
+        checks::check_elmbio(image, options)?;
         let packer = Packer::default();
         if options.may_stream() && !options.dry_run {
             packer.anticipate(image, options.from);
         }
-        Ok(Self { link, sessions, image, options, packer, block_transfer_runs: Cell::new(false) })
+        Ok(Self {
+            link,
+            sessions,
+            image,
+            options,
+            keeper,
+            packer,
+            foreign: Queue::new(options.parallel()),
+            block_transfers: Turns::default(),
+            backups: Turns::default(),
+            trials: Turns::default(),
+        })
     }
 
     pub async fn flash(&self, nodes: &[NodeId]) -> Result<Vec<Outcome>, Cause> {
+        self.link.claims.begin_command(nodes);
         let peers: Vec<_> = nodes.iter().map(|&node| Peer::new(self.link, node)).collect();
         self.update(&peers).await
     }
 
-    async fn update(&self, peers: &[Peer<'_>]) -> Result<Vec<Outcome>, Cause> {
+    pub async fn update(&self, peers: &[Peer<'_>]) -> Result<Vec<Outcome>, Cause> {
         self.link.listen_first(Intent::Control).await?;
         peers.iter().try_for_each(|peer| self.link.check_node(peer.node, Intent::Control))?;
         if self.options.may_stream() {

@@ -1,6 +1,7 @@
 //! What an update is asked to do, and what came of it.
 
 use std::fmt;
+use std::num::NonZeroU8;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -73,9 +74,19 @@ pub struct Options<'a> {
     pub stream_id: StreamId,
     /// Make every check that needs no module stopped, and change nothing.
     pub dry_run: bool,
+    /// Keep each module's old application, try the new one, and go back if it fails.
+    pub trial: bool,
+    /// How many modules with a foreign bootloader may be unfinished at a time. The default is two.
+    pub parallel: Option<NonZeroU8>,
+    /// Flash an image that is known to hang, or is built for another family of chips.
+    pub force: bool,
 }
 
 impl Options<'_> {
+    pub(crate) fn parallel(&self) -> usize {
+        self.parallel.map_or(2, |parallel| parallel.get().into())
+    }
+
     pub(super) fn may_stream(&self) -> bool {
         matches!(self.protocol, None | Some(Protocol::Stream))
     }
@@ -117,10 +128,18 @@ pub struct Update {
     pub protocol: Option<Protocol>,
     /// Bytes of code and CRC.
     pub length: u32,
-    /// The image's CRC.
+    /// The image's CRC, or the one that its code would have.
     pub crc: u16,
+    /// The image has a CRC.
+    pub sealed: bool,
     /// The new application itself reported that CRC.
     pub confirmed: bool,
     /// Bus time from the first frame to the module until the application started.
     pub duration: Duration,
+    /// The application passed a trial.
+    pub tried: bool,
+    /// The node-ID at which the module answers now, if that has changed.
+    pub new_node: Option<NodeId>,
+    /// What a dry run could not check, each as the end of "not checked: ".
+    pub unchecked: Vec<&'static str>,
 }

@@ -1,5 +1,6 @@
 //! Why a command failed.
 
+mod detail;
 mod wording;
 
 use std::fmt;
@@ -11,6 +12,7 @@ use elmbflash_protocol::{ByteAddress, Chip, NodeId};
 
 use crate::bus::BusError;
 use crate::{Control, ModuleState, Neighbour, Protocol};
+pub use detail::{Doubt, Flaw, Voltages, serial_text};
 
 /// A failure, with the module that it concerns and where that module was left.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -110,6 +112,39 @@ pub enum Cause {
     SignedForOtherChip { signed: Chip, found: Chip },
     /// The bootloader that is in control lacks the objects for this.
     NotOffered(&'static str),
+    /// The application starts and falls over, again and again: by this cause of a reset, or by
+    /// starting itself anew.
+    KeepsResetting(Option<String>),
+    /// The application is in NMT Stopped, where it answers no request.
+    NmtStopped,
+    /// The application has no objects to change its node-ID.
+    NodeIdBySwitches,
+    /// This node-ID is stored, but the module has not taken it.
+    NodeIdPending(NodeId),
+    /// The module fell silent and a bootloader appeared `at` another node-ID, but there is `doubt`.
+    Displaced { at: NodeId, doubt: Doubt },
+    /// The module is a supply with a voltage on.
+    Live(Voltages),
+    /// The first update through a foreign bootloader, of this module, failed after its erase.
+    FirstFailed(NodeId),
+    /// The `image`'s security counter is below the `least` that the bootloader accepts.
+    Downgrade { image: u8, least: u8 },
+    /// The new application has this `flaw`. The old one runs again, unless there was an `obstacle`.
+    TrialFailed { flaw: Flaw, obstacle: Option<Box<Cause>> },
+    /// An application keeps the bootloader from getting control.
+    OutOfReach,
+    /// There is no old application that the bootloader would take.
+    NoWayBack,
+    /// A secure bootloader does not write the EEPROM.
+    SecureEeprom,
+    /// The serial number in the `backup` is not the `module`'s.
+    BackupOfOther { backup: u32, module: u32 },
+    /// The EEPROM's cell at this address does not take its value.
+    EepromCell(u16),
+    /// A [`Keeper`](crate::Keeper) found another serial number than the one `expected`.
+    OtherModule { expected: u32, found: Option<u32> },
+    /// A backup could not be stored, for this reason.
+    NotSaved(String),
 }
 
 impl Error {
@@ -124,6 +159,8 @@ impl Error {
             | SignedForOtherChip { .. }
             | SignedForOtherDevice { .. }
             | UnsignedImage
+            | Downgrade { .. }
+            | BackupOfOther { .. }
             | SignatureRefused => Blame::Image,
             _ => Blame::Module,
         }
@@ -152,10 +189,6 @@ impl Cause {
             }
             other => other,
         }
-    }
-
-    pub(crate) fn at(self, node: NodeId) -> Error {
-        Error { cause: self, node: Some(node), state: None }
     }
 
     pub(crate) fn leaving(self, node: NodeId, state: ModuleState) -> Error {

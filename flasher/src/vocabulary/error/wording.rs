@@ -5,6 +5,7 @@ use std::fmt;
 use elmbflash_protocol::sdo::AbortCode;
 
 use super::Cause::{self, *};
+use super::{Doubt, serial_text};
 
 impl fmt::Display for Cause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -71,6 +72,53 @@ impl fmt::Display for Cause {
             }
             NotOffered(task) => write!(f, "this bootloader does not offer {task}"),
             NodeIdInUse(node) => write!(f, "node-ID {node} is in use"),
+            KeepsResetting(Some(cause)) => {
+                write!(f, "the application keeps resetting (reset cause: {cause})")
+            }
+            KeepsResetting(None) => f.write_str("the application keeps starting itself anew"),
+            NmtStopped => f.write_str("the application is in NMT Stopped, and answers no request"),
+            NodeIdBySwitches => {
+                f.write_str("the module has no object 3301h: its node-ID is set by switches")
+            }
+            NodeIdPending(node) => {
+                write!(f, "node-ID {node} is stored, but the module has not taken it")
+            }
+            Displaced { at, doubt } => doubt.explain(*at, f),
+            Live(voltages) => write!(f, "the supply is live ({voltages})"),
+            FirstFailed(node) => write!(
+                f,
+                "not begun, since node {node} has a bootloader that is not ours either, and its update failed"
+            ),
+            Downgrade { image, least } => write!(
+                f,
+                "the image's security counter is {image}, and the bootloader accepts none below {least}"
+            ),
+            TrialFailed { flaw, obstacle: None } => {
+                write!(f, "the new application failed its trial: {flaw}; the old one was put back")
+            }
+            TrialFailed { flaw, obstacle: Some(obstacle) } => write!(
+                f,
+                "the new application failed its trial: {flaw}; going back failed too: {obstacle}"
+            ),
+            OutOfReach => f.write_str("the bootloader does not get control"),
+            NoWayBack => f.write_str("there is no old application that the bootloader would take"),
+            SecureEeprom => f.write_str("the bootloader is secure, and does not write the EEPROM"),
+            BackupOfOther { backup, module } => write!(
+                f,
+                "the backup has serial number {}, and the module {}",
+                serial_text(*backup),
+                serial_text(*module)
+            ),
+            EepromCell(address) => {
+                write!(f, "the EEPROM's cell at {address:04X}h does not take its value")
+            }
+            OtherModule { expected, found } => write!(
+                f,
+                "this is another module: its serial number is {}, not {}",
+                found.map_or("missing".into(), serial_text),
+                serial_text(*expected)
+            ),
+            NotSaved(reason) => write!(f, "the backup could not be saved: {reason}"),
         }
     }
 }
@@ -101,7 +149,11 @@ impl Cause {
             FellSilent(_) | Stalled | Reset => {
                 "check the module's power and the bus's cables and termination, then try again"
             }
-            Refused { .. } | BadReply(_) | ProbeFailed(_) => {
+            ProbeFailed(_) => {
+                "`elmbflash probe --write -o FOLDER` makes a report of what this bootloader does: \
+                 please send it to us, and use ELMBloader meanwhile"
+            }
+            Refused { .. } | BadReply(_) => {
                 "check that this is an ELMB-family module; if so, please report it with a log \
                  made by --trace"
             }
@@ -136,6 +188,39 @@ impl Cause {
                  `elmbflash verify` compares the flash with a file; anything else needs ISP"
             }
             NodeIdInUse(_) => "choose a free one; `elmbflash scan` lists those in use",
+            KeepsResetting(_) => {
+                "flash an application that runs; with --trial a bad one is taken back"
+            }
+            NmtStopped => {
+                "have its control system start it; `flash`, `read` and `probe` wake it themselves"
+            }
+            NodeIdBySwitches => "set the switches on the module, and cycle its power",
+            NodeIdPending(_) => "cycle its power; if it still keeps its node-ID, switches set that",
+            Displaced { doubt: Doubt::Occupied, .. } => {
+                "disconnect the other module or give it another node-ID, and cycle this one's power"
+            }
+            Displaced { .. } => {
+                "it was started again; `elmbflash scan` shows where the module is now, and \
+                 `elmbflash recover` updates a bootloader at its own node-ID"
+            }
+            Live(_) => "ramp the voltage down to 0, and wait until it is below 50 V",
+            FirstFailed(_) => {
+                "find out why that one failed first; `elmbflash probe` makes a report"
+            }
+            Downgrade { .. } => "sign the image with at least that --counter",
+            TrialFailed { obstacle: None, .. } => {
+                "mend the application; the transfer itself was verified"
+            }
+            TrialFailed { obstacle: Some(obstacle), .. } => obstacle.help(),
+            OutOfReach => "put the old application back with `elmbflash recover` and a power cycle",
+            NoWayBack => "the module waits in its bootloader: flash an application that runs",
+            SecureEeprom => "restore the backup with an ISP programmer",
+            BackupOfOther { .. } => {
+                "check the node-ID and the file; --force writes it all the same"
+            }
+            EepromCell(_) => "try once more; if the same address fails, use an ISP programmer",
+            OtherModule { .. } => "put the right module at this node-ID, or leave the node out",
+            NotSaved(_) => "make room for it, or name a folder that you may write to",
         }
     }
 }

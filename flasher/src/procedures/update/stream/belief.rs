@@ -30,7 +30,6 @@ impl Belief {
         old: Option<&SealedImage>,
     ) -> Result<Self, Cause> {
         let old = match old {
-            _ if stored == StoredCrc::HalfWritten => return Ok(Self::Ask),
             None => return Ok(Self::Nothing),
             Some(old) if stored == StoredCrc::Value(old.crc()) => return Ok(Self::OldImage),
             Some(old) => old,

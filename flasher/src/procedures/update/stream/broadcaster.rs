@@ -20,8 +20,8 @@ use super::sender;
 use crate::link::join_all;
 use crate::memory::{await_idle, check_fault};
 use crate::procedures::update::Run;
-use crate::sdo_client::{Patience, Peer};
-use crate::{Cause, ModuleState, Stage};
+use crate::sdo_client::{Patience, Peer, Step};
+use crate::{Cause, Stage};
 
 /// How long a stream waits for modules that are on their way to it.
 const LONGEST_GATHERING: Duration = Duration::from_secs(3);
@@ -57,9 +57,11 @@ pub(super) enum Cargo {
 enum Seat {
     /// The module may soon need a stream.
     Expected,
+    /// It will once its backup is made, which fills the wire meanwhile.
+    BackingUp,
     Excused,
     Waiting(Rc<SealedImage>, Cargo),
-    Served,
+    Served(Rc<SealedImage>),
     Done(Result<Status, Cause>),
 }
 
@@ -79,6 +81,11 @@ impl<'a> Broadcaster<'a> {
     /// The next stream is to wait for this module.
     pub fn expect(&self, peer: &Peer<'_>) {
         self.seat(peer, Seat::Expected);
+    }
+
+    /// The next stream is to wait for this module, however long that takes.
+    pub fn await_backup(&self, peer: &Peer<'_>) {
+        self.seat(peer, Seat::BackingUp);
     }
 
     /// No stream is to wait for this module.
@@ -119,7 +126,15 @@ impl<'a> Broadcaster<'a> {
             link.when(|| self.first_waiting()).await?;
             let all_here =
                 || Ok((!self.peers.iter().any(|peer| self.is_coming(peer))).then_some(()));
-            link.until(link.now() + LONGEST_GATHERING, all_here).await?;
+            let is_backing_up =
+                || self.seats.borrow().values().any(|it| matches!(it, Seat::BackingUp));
+            loop {
+                link.until(link.now() + LONGEST_GATHERING, all_here).await?;
+                if !is_backing_up() {
+                    break;
+                }
+                link.when(|| (!is_backing_up()).then_some(())).await?;
+            }
             let (image, cargo) = link.when(|| self.first_waiting()).await?;
             self.broadcast(&image, cargo).await;
         }
@@ -158,7 +173,9 @@ impl<'a> Broadcaster<'a> {
 
         let carries_pages = matches!(cargo, Cargo::Pages(_));
         if carries_pages {
-            subscribed.iter().for_each(|peer| peer.state.set(ModuleState::HalfWritten));
+            subscribed
+                .iter()
+                .for_each(|peer| peer.custody.before(Step::WriteFlash(&self.image_for(peer))));
         }
         let on_failure = |peer: &Peer<'_>, cause| self.fail(peer, cause);
         let reached = sender::send(&stream, subscription, subscribed, carries_pages, on_failure);
@@ -192,8 +209,16 @@ impl<'a> Broadcaster<'a> {
             _ => None,
         };
         let audience: Vec<_> = self.peers.iter().filter_map(wants_it).collect();
-        audience.iter().for_each(|(peer, _)| self.seat(peer, Seat::Served));
+        audience.iter().for_each(|(peer, _)| self.seat(peer, Seat::Served(self.image_for(peer))));
         audience
+    }
+
+    /// Modules that share a stream may differ in chip.
+    fn image_for(&self, peer: &Peer<'_>) -> Rc<SealedImage> {
+        match &self.seats.borrow()[&peer.node] {
+            Seat::Waiting(image, _) | Seat::Served(image) => image.clone(),
+            _ => unreachable!("only a module in the audience is asked about"),
+        }
     }
 
     async fn pack(

@@ -70,7 +70,7 @@ impl<'a> Listener<'a> {
     pub fn note_poll(&mut self, round: Round) {
         self.asked = round;
         self.silence.get_or_insert(Silence { polls: 0, since: round.due }).polls += 1;
-        self.peer.link.await_reply(self.peer.node, round.due);
+        self.peer.link.await_reply(self.peer.address(), round.due);
     }
 
     /// When its last poll is to be taken for lost, if it has not answered that yet.

@@ -13,32 +13,33 @@ use std::rc::Rc;
 
 use elmbflash_images::SealedImage;
 
-use super::Action;
+use super::transfer::Prior;
+use crate::Cause;
 use crate::memory;
 use crate::sdo_client::Peer;
-use crate::{Cause, ModuleState, StoredCrc};
 use belief::Belief;
 pub(super) use broadcaster::Broadcaster;
 use broadcaster::Cargo;
 pub(crate) use broadcaster::Sessions;
 pub(super) use packer::Packer;
 
-/// `stored` is what the module said of its CRC.
 pub(super) async fn update(
     broadcaster: &Broadcaster<'_>,
     peer: &Peer<'_>,
     image: &SealedImage,
-    stored: StoredCrc,
+    prior: Prior,
     is_secure: bool,
-) -> Result<Action, Cause> {
+) -> Result<(), Cause> {
     let image = Rc::new(image.clone());
     if is_secure {
         broadcaster.deliver(peer, &image, Cargo::Signature).await?;
     }
-    let mut cargo = if stored == StoredCrc::Value(image.crc()) {
-        Cargo::Commit
-    } else {
-        Cargo::Pages(Belief::first(peer, stored, broadcaster.old_image(&image).as_ref()).await?)
+    let mut cargo = match prior {
+        Prior::Same => Cargo::Commit,
+        Prior::Partly => Cargo::Pages(Belief::Ask),
+        Prior::Other(stored) => {
+            Cargo::Pages(Belief::first(peer, stored, broadcaster.old_image(&image).as_ref()).await?)
+        }
     };
     loop {
         let verified = match broadcaster.deliver(peer, &image, cargo).await {
@@ -46,15 +47,10 @@ pub(super) async fn update(
             Err(cause) => Err(cause),
         };
         cargo = match (verified, cargo) {
-            (Ok(()), Cargo::Commit) => return Ok(Action::AlreadyHeld),
-            (Ok(()), _) => return Ok(Action::Flashed),
+            (Ok(()), _) => return Ok(()),
             (Err(Cause::Mismatch(_)), Cargo::Commit) => Cargo::Pages(Belief::Ask),
             (Err(cause @ Cause::Mismatch(_)), Cargo::Pages(belief)) => {
                 Cargo::Pages(belief.disproved(peer).ok_or(cause)?)
-            }
-            (Err(cause @ Cause::FlashCell(_)), _) => {
-                peer.state.set(ModuleState::HalfWritten);
-                return Err(cause);
             }
             (Err(cause), _) => return Err(cause),
         };

@@ -37,5 +37,5 @@ impl Packer {
 
 /// A stream does not depend on the chip.
 pub(super) fn share_streams(a: &SealedImage, b: &SealedImage) -> bool {
-    a.length() == b.length() && a.body() == b.body()
+    a.trailer() == b.trailer() && a.body() == b.body()
 }

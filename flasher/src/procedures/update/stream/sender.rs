@@ -174,7 +174,7 @@ impl Sender<'_> {
         } else {
             for index in chosen {
                 let listener = &mut self.listeners[index];
-                round.due = self.link.send(poll(listener.peer.node.get()), 1).await?;
+                round.due = self.link.send(poll(listener.peer.address().get()), 1).await?;
                 listener.note_poll(round);
             }
         }

@@ -1,0 +1,111 @@
+//! The one way out of a command: it puts back what it can, and looks before it reports.
+
+use elmbflash_images::SealedImage;
+
+use super::identify::{Sighting, look};
+use super::{nmt, start};
+use crate::memory::{self, Offer};
+use crate::sdo_client::{Fact, Finding, Flash, Patience, Peer};
+use crate::{Cause, Error, ModuleState, Stage, StoredCrc, Warning};
+
+/// Ends the work on a module, however it went.
+pub(crate) async fn conclude<T>(peer: &Peer<'_>, result: Result<T, Cause>) -> Result<T, Error> {
+    let state = put_back(peer).await;
+    if peer.custody.was_only_woken() {
+        // Only a bus that has failed refuses the frame, and the result tells of that.
+        let _ = peer.uncancelled(nmt::stop_again(peer)).await;
+    }
+    peer.end_visit();
+    if result.is_ok() && peer.custody.may_restart() {
+        peer.warn(Warning::NotRestarted);
+    }
+    result.map_err(|cause| cause.leaving(peer.node, state))
+}
+
+/// Starts the application again if it ran and is whole, and tells where the module is then.
+pub(crate) async fn put_back(peer: &Peer<'_>) -> ModuleState {
+    peer.expect_anything();
+    let custody = &peer.custody;
+    let has_new_image = custody.flash() == Flash::New && !custody.write_is_open();
+    let finding = match custody.is_taken() && !has_new_image {
+        true => peer.uncancelled(look_and_restart(peer)).await,
+        false => Ok(Finding::Silence),
+    };
+    custody.state(finding.unwrap_or(Finding::Silence))
+}
+
+async fn look_and_restart(peer: &Peer<'_>) -> Result<Finding, Cause> {
+    let custody = &peer.custody;
+    if !peer.has_answered() && !custody.owes_start() {
+        return Ok(Finding::Silence);
+    }
+    let sighting = look(peer).await?;
+    settle(peer, sighting).await?;
+    // Of two modules at one node-ID, the other may still wait.
+    if matches!(sighting, Sighting::Application) && !peer.is_shared() {
+        custody.saw(Fact::Running);
+        return Ok(Finding::Silence);
+    }
+    if custody.may_restart() {
+        // Also if nothing answers: the adapter may be deaf, and the bootloader waiting for good.
+        let ours = matches!(sighting, Sighting::Ours(_)) || custody.bootloader_is_ours();
+        match start(peer, ours).await {
+            Err(Cause::CannotStart) if !ours => return Ok(Finding::Unstartable),
+            Err(Cause::CannotStart) => {}
+            started => return started.map(|_| Finding::Silence),
+        }
+    }
+    match sighting {
+        Sighting::Ours(offer) if !custody.write_is_open() => memory::verdict(peer, offer).await,
+        Sighting::Foreign => Ok(Finding::Waiting),
+        _ => Ok(Finding::Silence),
+    }
+}
+
+/// Finds out what an interrupted write has left in the flash, and tells whether that is its image.
+pub(crate) async fn settle_write(peer: &Peer<'_>) -> Result<bool, Cause> {
+    if peer.custody.write_is_open() { settle(peer, look(peer).await?).await } else { Ok(false) }
+}
+
+/// Our bootloader starts only a whole application, so one that it would start is the old or the new.
+/// Another's makes no such promise, and its write stays open.
+async fn settle(peer: &Peer<'_>, sighting: Sighting) -> Result<bool, Cause> {
+    let custody = &peer.custody;
+    if !custody.write_is_open() || !custody.bootloader_is_ours() {
+        return Ok(false);
+    }
+    let target = custody.target();
+    let holds_target = match (sighting, &target) {
+        (Sighting::Ours(offer), _) => whole_and_equal(peer, offer, target.as_deref()).await?,
+        (Sighting::Application, Some(image)) => {
+            match memory::stored_crc(peer, Patience::Glance).await? {
+                Some(StoredCrc::Unknown) | None => None,
+                Some(stored) => Some(stored == StoredCrc::of(image)),
+            }
+        }
+        _ => None,
+    };
+    match holds_target {
+        Some(true) => custody.saw(Fact::Written),
+        Some(false) => custody.saw(Fact::NothingWritten),
+        None => {}
+    }
+    Ok(holds_target == Some(true))
+}
+
+/// `None` unless the flash holds a whole application; then whether that is `image`.
+async fn whole_and_equal(
+    peer: &Peer<'_>,
+    offer: Offer,
+    image: Option<&SealedImage>,
+) -> Result<Option<bool>, Cause> {
+    // It may be checking an image that has arrived in full.
+    memory::await_idle(peer, Stage::Verifying, 0).await?;
+    if memory::verdict(peer, offer).await? != Finding::Startable {
+        return Ok(None);
+    }
+    Ok(Some(match image {
+        Some(image) => memory::matches_digest(peer, image).await?,
+        None => false,
+    }))
+}

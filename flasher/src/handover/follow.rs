@@ -1,0 +1,106 @@
+//! A bootloader that appears at another node-ID than its application had: ours does once a new one
+//! is stored, and NIKHEF's before version 1.3 ignores the stored one.
+
+use elmbflash_protocol::NodeId;
+use elmbflash_protocol::object::{self, program_control};
+
+use super::enter::{hold, serial_of_one};
+use super::identify::{TWIN_LAG, foreign_control, name};
+use super::start;
+use crate::link::Moment;
+use crate::memory;
+use crate::sdo_client::{Answer, Patience, Peer};
+use crate::{Cause, Control, Doubt, Module, Warning};
+
+/// The node-IDs at which no procedure works, and a bootloader has announced itself `since`.
+pub(super) fn strays(peer: &Peer<'_>, since: Moment) -> Vec<NodeId> {
+    let is_stray = |&node: &NodeId| {
+        let heard = peer.link.heard(node);
+        node != peer.address()
+            && (node == peer.node || !peer.link.claims.is_named(node))
+            && heard.announced > Some(since).max(heard.application_started())
+    };
+    NodeId::all().filter(is_stray).collect()
+}
+
+/// For a `module` that has been silent `since` it was asked to jump. Tells whether its bootloader
+/// was found, and is now the one addressed. One that may be another module's is started again.
+pub(super) async fn follow(peer: &Peer<'_>, module: &Module, since: Moment) -> Result<bool, Cause> {
+    let home = peer.address();
+    let mut doubtful = None;
+    for stray in strays(peer, since) {
+        peer.visit(stray).await?;
+        if peer.link.heard(home).boot_up > Some(since) {
+            // The procedure that was there before us has restarted all that it found.
+            return Err(Cause::Reset);
+        }
+        peer.move_to(stray);
+        let examined = examine(peer, module).await;
+        peer.forget_twins();
+        peer.move_to(home);
+        match examined? {
+            Examined::Same => {
+                peer.move_to(stray);
+                peer.warn(Warning::Moved(stray));
+                return Ok(true);
+            }
+            Examined::Gone => {}
+            Examined::Doubtful(doubt, ours) => doubtful = Some((stray, doubt, ours)),
+        }
+    }
+    let Some((at, doubt, ours)) = doubtful else { return Ok(false) };
+    peer.visit(at).await?;
+    peer.move_to(at);
+    let started = match doubt {
+        // NMT would reset that application too. This starts our bootloader, and is nothing to it.
+        Doubt::Occupied => peer
+            .write(object::PROGRAM_CONTROL, &[program_control::START], Patience::Once)
+            .await
+            .map(drop),
+        _ => start(peer, ours).await.map(drop),
+    };
+    if doubt == Doubt::Occupied || started.is_err() {
+        peer.move_to(home);
+        peer.end_visit();
+    }
+    peer.forget_twins();
+    Err(Cause::Displaced { at, doubt })
+}
+
+enum Examined {
+    Same,
+    Gone,
+    /// With whether the bootloader is ours.
+    Doubtful(Doubt, bool),
+}
+
+async fn examine(peer: &Peer<'_>, module: &Module) -> Result<Examined, Cause> {
+    peer.forget_twins();
+    let name = name(peer, Patience::Scan).await?;
+    peer.pause(TWIN_LAG).await?;
+    let is_occupied = name != Answer::Silence
+        && (peer.is_shared() || foreign_control(peer, &name).await? == Control::Application);
+    if is_occupied {
+        return Ok(Examined::Doubtful(Doubt::Occupied, false));
+    }
+    let offer = if name == Answer::Silence { None } else { memory::offer(peer).await? };
+    let serial = match hold(peer, offer).await {
+        Ok(bootloader) => serial_of_one(peer, &bootloader, None).await,
+        Err(cause) => Err(cause),
+    };
+    let doubt = match (serial, module.serial) {
+        (Ok(Some(there)), Some(here)) if there == here => return Ok(Examined::Same),
+        (Ok(Some(_)), Some(_)) => Doubt::OtherSerial,
+        (Err(Cause::SharedNodeId), _) => Doubt::Several,
+        (Err(Cause::NoAnswer | Cause::FellSilent(_)), _) if name == Answer::Silence => {
+            let is_still_there = peer.heard().bootloader_in_control(peer.link.now());
+            if !is_still_there {
+                return Ok(Examined::Gone);
+            }
+            Doubt::NoSerial
+        }
+        (Err(cause @ Cause::Bus(_)), _) => return Err(cause),
+        _ => Doubt::NoSerial,
+    };
+    Ok(Examined::Doubtful(doubt, offer.is_some()))
+}

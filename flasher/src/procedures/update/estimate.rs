@@ -1,0 +1,82 @@
+//! How long updates take, roughly: from the frames that they need, and the chip's times at 4 MHz.
+
+use std::time::Duration;
+
+use elmbflash_images::{Image, SealedImage};
+use elmbflash_protocol::PAGE_SIZE;
+
+use super::Options;
+use super::checks::seal_for_any;
+use crate::Cause;
+use crate::link::Link;
+
+/// What a module and an adapter add to each request and its reply.
+const USUAL_LATENESS: Duration = Duration::from_millis(1);
+
+/// Erasing, writing, decoding and checking.
+const TIME_PER_PAGE: Duration = Duration::from_millis(15);
+
+/// Hearing the bus, and watching the application after its start.
+const FIXED_TIME: Duration = Duration::from_secs(4);
+const TRIAL_TIME: Duration = Duration::from_millis(1500);
+
+/// Identifying, stopping, polling and starting one module.
+const FRAMES_PER_MODULE: u32 = 60;
+
+/// Rough times for an update. An application does not tell which bootloader it has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Estimate {
+    /// If all the modules have our open bootloader.
+    pub ours: Duration,
+    /// If all have one like NIKHEF's.
+    pub foreign: Duration,
+}
+
+impl Estimate {
+    pub(crate) fn new(
+        link: &Link,
+        image: &Image,
+        modules: u32,
+        options: &Options,
+    ) -> Result<Self, Cause> {
+        if modules == 0 {
+            return Ok(Self { ours: Duration::ZERO, foreign: Duration::ZERO });
+        }
+        let image = &seal_for_any(image)?;
+        let (size, chip) = (image.body().len() as u32, image.chip());
+        let eeprom = u32::from(chip.eeprom_size());
+        // Compiled code packs to two thirds, and a frame carries seven bytes.
+        let transfer =
+            link.allowed_frames(size * 2 / 21).max(TIME_PER_PAGE * size / PAGE_SIZE as u32);
+        let mut ours = FIXED_TIME + transfer + link.allowed_frames(FRAMES_PER_MODULE * modules);
+        let mut requests = foreign_requests(image);
+        if options.trial {
+            ours += TRIAL_TIME + link.allowed_frames((size + eeprom * modules) / 6);
+            requests += eeprom + chip.boot_start().0;
+        }
+        let each = vec![requests; modules as usize];
+        let foreign = foreign_time(link, USUAL_LATENESS, &each, options.parallel(), false);
+        Ok(Self { ours, foreign: FIXED_TIME + foreign })
+    }
+}
+
+/// One for each byte written, and one to read it back.
+pub(super) fn foreign_requests(image: &SealedImage) -> u32 {
+    (image.pages().count() * PAGE_SIZE + image.body().len()) as u32
+}
+
+/// For modules with so many `requests` to go. Until one is `proved`, the first goes alone.
+pub(super) fn foreign_time(
+    link: &Link,
+    lateness: Duration,
+    requests: &[u32],
+    parallel: usize,
+    proved: bool,
+) -> Duration {
+    let (wire, round_trip) = (link.allowed_frames(2), link.frames(2) + lateness);
+    let (alone, together) = requests.split_at(usize::from(!proved).min(requests.len()));
+    let at_once = together.len().clamp(1, parallel) as u32;
+    wire.max(round_trip) * alone.iter().sum()
+        + wire.max(round_trip / at_once) * together.iter().sum()
+}

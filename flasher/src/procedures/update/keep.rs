@@ -1,0 +1,128 @@
+//! Keeping what a module holds before it is erased.
+
+use elmbflash_images::{Image, SealedImage};
+use elmbflash_protocol::NodeId;
+
+use super::Run;
+use crate::link::{NO_DEADLINE, Turn};
+use crate::memory::{Bootloader, Reader, digest_of, flash_digest};
+use crate::sdo_client::Peer;
+use crate::{Backup, Cause, Control, Memory, Module, Outcome, Stage};
+
+/// Stores what modules held before an update, and may refuse a module. An error from any method
+/// ends that module's update before anything is erased.
+pub trait Keeper {
+    /// Asked before `module` is stopped, unless it is silent, and again once its bootloader is in
+    /// control. The serial number is then the one in its EEPROM.
+    fn admit(&self, module: &Module) -> Result<Kept, Cause>;
+
+    /// Applications that modules may well hold. One that a module is proved to hold is not read
+    /// from it.
+    fn likely(&self) -> Vec<Image>;
+
+    /// Returns once `backup` is safely stored.
+    fn keep(&self, node: NodeId, backup: &Backup) -> Result<(), Cause>;
+
+    /// One module's update is over, while others may go on.
+    fn finished(&self, _outcome: &Outcome) {}
+}
+
+/// What a [`Keeper`] has of a module.
+#[derive(Clone, Debug)]
+pub struct Kept {
+    /// It wants a copy of the EEPROM.
+    pub wants_eeprom: bool,
+    /// What the flash held before the first attempt at this update.
+    pub application: Earlier,
+}
+
+/// A module's earlier application, to which a failed trial goes back.
+#[derive(Clone, Debug)]
+pub enum Earlier {
+    /// It is still in the flash, and a copy is wanted.
+    Wanted,
+    /// It is this one.
+    Known(Image),
+    /// There was none, or it is of no interest.
+    Nothing,
+}
+
+impl Run<'_> {
+    /// Has the keeper store what it wants, and gives the application to go back to.
+    pub(super) async fn keep(
+        &self,
+        peer: &Peer<'_>,
+        bootloader: &Bootloader<'_>,
+    ) -> Result<Option<SealedImage>, Cause> {
+        let kept = match self.keeper {
+            Some(keeper) => {
+                let module = Module::new(peer.node, Control::Bootloader);
+                keeper.admit(&Module {
+                    serial: bootloader.serial,
+                    chip: Some(bootloader.chip),
+                    ..module
+                })?
+            }
+            None if self.options.trial => {
+                Kept { wants_eeprom: false, application: Earlier::Wanted }
+            }
+            None => return Ok(None),
+        };
+        if kept.wants_eeprom {
+            let _turn = self.backup_turn(peer, bootloader).await?;
+            self.store(peer, &Reader::new(peer, bootloader).await?.read(Memory::Eeprom).await?)?;
+        }
+        let application = match kept.application {
+            Earlier::Wanted => self.keep_flash(peer, bootloader).await?.application(),
+            Earlier::Known(image) => Some(image),
+            Earlier::Nothing => None,
+        };
+        Ok(application.and_then(|image| image.seal(bootloader.chip).ok()))
+    }
+
+    async fn keep_flash(
+        &self,
+        peer: &Peer<'_>,
+        bootloader: &Bootloader<'_>,
+    ) -> Result<Backup, Cause> {
+        // Only our bootloader can prove what it holds in less time than it takes to read it.
+        let digest = match bootloader.is_ours() {
+            true => Some(flash_digest(peer, bootloader.chip).await?),
+            false => None,
+        };
+        let known = || self.likely(bootloader).find(|image| Some(digest_of(image)) == digest);
+        let _turn =
+            if known().is_none() { self.backup_turn(peer, bootloader).await? } else { None };
+        // The module whose turn it was may hold the same.
+        let backup = match known() {
+            Some(image) => Backup::of_image(&image),
+            None => Reader::new(peer, bootloader).await?.read(Memory::Flash).await?,
+        };
+        self.store(peer, &backup).map(|()| backup)
+    }
+
+    fn likely(&self, bootloader: &Bootloader<'_>) -> impl Iterator<Item = SealedImage> {
+        let given =
+            self.options.from.into_iter().flat_map(|old| [old.clone(), old.clone().without_crc()]);
+        let kept = self.keeper.into_iter().flat_map(Keeper::likely);
+        let images = kept.chain(given).chain([self.image.clone()]);
+        images.filter_map(|image| image.seal(bootloader.chip).ok())
+    }
+
+    /// Foreign bootloaders take turns already, and would hold up ours for minutes.
+    async fn backup_turn(
+        &self,
+        peer: &Peer<'_>,
+        bootloader: &Bootloader<'_>,
+    ) -> Result<Option<Turn<'_>>, Cause> {
+        if !bootloader.is_ours() {
+            return Ok(None);
+        }
+        peer.stage(Stage::Waiting);
+        peer.until(NO_DEADLINE, || self.backups.take(1)).await
+    }
+
+    fn store(&self, peer: &Peer<'_>, backup: &Backup) -> Result<(), Cause> {
+        self.keeper.map_or(Ok(()), |keeper| keeper.keep(peer.node, backup))
+    }
+}

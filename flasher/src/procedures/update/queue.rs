@@ -1,0 +1,70 @@
+//! Modules whose bootloader is not ours take turns. Their updates rest on inference and take minutes,
+//! so the first is finished before a second is erased, and then only a few are unfinished at a time.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+
+use elmbflash_protocol::NodeId;
+
+use super::estimate::foreign_time;
+use crate::link::{NO_DEADLINE, Turn, Turns};
+use crate::sdo_client::Peer;
+use crate::{Cause, Event, Stage};
+
+pub(super) struct Queue {
+    parallel: usize,
+    turns: Turns,
+    first: Cell<First>,
+    /// What each module that waits or works has yet to be sent.
+    requests: RefCell<BTreeMap<NodeId, u32>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum First {
+    Unfinished,
+    Finished,
+    Failed(NodeId),
+}
+
+impl Queue {
+    pub fn new(parallel: usize) -> Self {
+        Self {
+            parallel,
+            turns: Turns::default(),
+            first: Cell::new(First::Unfinished),
+            requests: RefCell::default(),
+        }
+    }
+
+    pub fn try_turn(&self) -> Result<Option<Turn<'_>>, Cause> {
+        match self.first.get() {
+            First::Unfinished => Ok(self.turns.take(1)),
+            First::Finished => Ok(self.turns.take(self.parallel)),
+            First::Failed(node) => Err(Cause::FirstFailed(node)),
+        }
+    }
+
+    pub async fn await_turn(&self, peer: &Peer<'_>) -> Result<Turn<'_>, Cause> {
+        peer.stage(Stage::Waiting);
+        let turn = peer.until(NO_DEADLINE, || self.try_turn().transpose()).await?;
+        turn.expect("the deadline never comes")
+    }
+
+    /// Reports the time to go, now that `peer` has so many `requests` left.
+    pub fn advance(&self, peer: &Peer<'_>, requests: u32) {
+        self.requests.borrow_mut().insert(peer.node, requests);
+        let mut each: Vec<_> = self.requests.borrow().values().copied().collect();
+        each.sort();
+        let proved = self.first.get() == First::Finished;
+        let left = foreign_time(peer.link, peer.lateness(), &each, self.parallel, proved);
+        peer.link.emit(Event::TimeLeft(left));
+    }
+
+    /// Only a module that was erased tells anything about the next.
+    pub fn leave(&self, peer: &Peer<'_>, success: bool) {
+        let was_queued = self.requests.borrow_mut().remove(&peer.node).is_some();
+        if was_queued && peer.custody.target().is_some() && self.first.get() == First::Unfinished {
+            self.first.set(if success { First::Finished } else { First::Failed(peer.node) });
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! The one record of what we have done to a module.
+//!
+//! A frame can act although its reply never comes, so each [`Step`] is noted *before* the frame that
+//! takes it leaves, and stands until a [`Fact`] that was seen on the bus replaces it. The record may
+//! therefore say too much, but never too little. `handover::conclude`, through which every command
+//! ends, looks at the module to settle what is still open, and reports [`Custody::state`].
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use elmbflash_images::SealedImage;
+
+use crate::ModuleState;
+
+/// What the next frame may do to the module.
+pub(crate) enum Step<'a> {
+    /// Take it from NMT Stopped to Pre-operational.
+    Wake,
+    /// Give its bootloader control, or keep it there. But for us the application would be running
+    /// if `interrupts`.
+    Stop {
+        interrupts: bool,
+    },
+    /// Change the flash towards this image.
+    WriteFlash(&'a SealedImage),
+    /// Change a blank page, which our bootloader does under the half-written mark.
+    WriteScratch,
+    /// From here on, what is written is the old application.
+    GoBack,
+    WriteEeprom,
+}
+
+/// What the module has shown since.
+#[derive(Clone, Copy)]
+pub(crate) enum Fact {
+    /// The last [`Step::Stop`] had no effect.
+    NotStopped,
+    /// The bootloader in control is ours, or is not.
+    Bootloader {
+        ours: bool,
+    },
+    /// The flash holds the image that was to be written.
+    Written,
+    /// The flash holds the application that it held before the last write was noted.
+    NothingWritten,
+    EepromVerified,
+    Running,
+}
+
+/// What the flash holds when no write is open.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Flash {
+    #[default]
+    Unchanged,
+    New,
+    OldAgain,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Control {
+    #[default]
+    NotTaken,
+    Taken {
+        interrupted: bool,
+    },
+    Returned,
+}
+
+/// What the exit found, where the record alone cannot tell.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Finding {
+    /// The module does not answer, or the bus has failed.
+    Silence,
+    /// A bootloader waits, which does not tell whether it has an application.
+    Waiting,
+    Startable,
+    Unstartable,
+    HalfWritten,
+}
+
+#[derive(Default)]
+pub(crate) struct Custody {
+    woken: Cell<bool>,
+    control: Cell<Control>,
+    control_before: Cell<Control>,
+    ours: Cell<bool>,
+    flash: Cell<Flash>,
+    write_is_open: Cell<bool>,
+    goes_back: Cell<bool>,
+    target: RefCell<Option<Rc<SealedImage>>>,
+    eeprom_is_open: Cell<bool>,
+}
+
+impl Custody {
+    pub fn before(&self, step: Step<'_>) {
+        match step {
+            Step::Wake => self.woken.set(true),
+            Step::Stop { interrupts } => {
+                let interrupted = interrupts || self.owes_start();
+                self.control_before.set(self.control.replace(Control::Taken { interrupted }));
+            }
+            Step::WriteFlash(image) => {
+                self.write_is_open.set(true);
+                self.target.replace(Some(Rc::new(image.clone())));
+            }
+            Step::WriteScratch => self.write_is_open.set(true),
+            Step::GoBack => self.goes_back.set(true),
+            Step::WriteEeprom => self.eeprom_is_open.set(true),
+        }
+    }
+
+    pub fn saw(&self, fact: Fact) {
+        match fact {
+            Fact::NotStopped => self.control.set(self.control_before.get()),
+            Fact::Bootloader { ours } => self.ours.set(ours),
+            Fact::Written if self.goes_back.get() => self.close_write(Flash::OldAgain),
+            Fact::Written => self.close_write(Flash::New),
+            Fact::NothingWritten => self.close_write(self.flash.get()),
+            Fact::EepromVerified => self.eeprom_is_open.set(false),
+            Fact::Running if self.is_taken() => self.control.set(Control::Returned),
+            Fact::Running => {}
+        }
+    }
+
+    fn close_write(&self, flash: Flash) {
+        self.write_is_open.set(false);
+        self.flash.set(flash);
+    }
+
+    /// Its bootloader may be in control because of us.
+    pub fn is_taken(&self) -> bool {
+        matches!(self.control.get(), Control::Taken { .. })
+    }
+
+    /// But for us its application would be running.
+    pub fn owes_start(&self) -> bool {
+        self.control.get() == Control::Taken { interrupted: true }
+    }
+
+    /// Leaving NMT Stopped is all that has happened to its application.
+    pub fn was_only_woken(&self) -> bool {
+        self.woken.get() && self.control.get() == Control::NotTaken
+    }
+
+    pub fn bootloader_is_ours(&self) -> bool {
+        self.ours.get()
+    }
+
+    pub fn flash(&self) -> Flash {
+        self.flash.get()
+    }
+
+    pub fn write_is_open(&self) -> bool {
+        self.write_is_open.get()
+    }
+
+    /// The last image that we began to write.
+    pub fn target(&self) -> Option<Rc<SealedImage>> {
+        self.target.borrow().clone()
+    }
+
+    /// An image that has not proved itself, or half a calibration, must not be started in passing.
+    pub fn may_restart(&self) -> bool {
+        self.owes_start()
+            && self.flash.get() != Flash::New
+            && !self.write_is_open.get()
+            && !self.eeprom_is_open.get()
+    }
+
+    pub fn state(&self, finding: Finding) -> ModuleState {
+        if self.write_is_open.get() {
+            return ModuleState::HalfWritten;
+        }
+        if self.eeprom_is_open.get() {
+            return ModuleState::EepromChanged;
+        }
+        match (self.flash.get(), self.control.get(), finding) {
+            (Flash::New, ..) => ModuleState::Written,
+            (Flash::OldAgain, Control::Returned, _) => ModuleState::RolledBack,
+            (_, Control::Returned, _) => ModuleState::Restarted,
+            (_, Control::NotTaken, _) => ModuleState::Untouched,
+            (.., Finding::HalfWritten) => ModuleState::HalfWritten,
+            (.., Finding::Unstartable) => ModuleState::NoApplication,
+            (.., Finding::Startable) => ModuleState::Stopped,
+            // It waited before we came, and still does.
+            (_, Control::Taken { interrupted: false }, _) => ModuleState::Untouched,
+            (.., Finding::Waiting) => ModuleState::Stopped,
+            (.., Finding::Silence) => ModuleState::PerhapsStopped,
+        }
+    }
+}

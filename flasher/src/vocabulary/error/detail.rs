@@ -1,0 +1,88 @@
+//! What some causes of failure have to tell.
+
+use std::fmt;
+
+use elmbflash_protocol::NodeId;
+
+/// What a miniHV says of its high voltage. `None` stands for what it did not tell.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Voltages {
+    /// 2000h:1.
+    pub set_volts: Option<u16>,
+    /// 2000h:3, in 0.1 V whatever the firmware's unit.
+    pub output_decivolts: Option<u32>,
+    /// 2000h:5, in 0.1 V.
+    pub bleeder_decivolts: Option<u32>,
+}
+
+impl fmt::Display for Voltages {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let volts = |decivolts: u32| format!("{}.{} V", decivolts / 10, decivolts % 10);
+        let parts = [
+            self.set_volts.map(|set| format!("set to {set} V")),
+            self.output_decivolts.map(|output| format!("output {}", volts(output))),
+            self.bleeder_decivolts.map(|bleeder| format!("bleeder {}", volts(bleeder))),
+        ];
+        f.write_str(&parts.into_iter().flatten().collect::<Vec<_>>().join(", "))
+    }
+}
+
+/// Why a bootloader at another node-ID is not certainly the module's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Doubt {
+    /// The application or the bootloader gives no serial number.
+    NoSerial,
+    /// Their serial numbers differ.
+    OtherSerial,
+    /// More than one bootloader answers there.
+    Several,
+    /// Another module's application runs there.
+    Occupied,
+}
+
+impl Doubt {
+    pub(super) fn explain(self, at: NodeId, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "a bootloader appeared as node {at}, ")?;
+        f.write_str(match self {
+            Self::NoSerial => "and no serial number shows that it is this module's",
+            Self::OtherSerial => "with another serial number",
+            Self::Several => "where more than one answers",
+            Self::Occupied => "where another module runs, which a restart would reset too",
+        })
+    }
+}
+
+/// Why an application failed its trial.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Flaw {
+    /// It never answered.
+    Silent,
+    /// The chip was reset for this cause, or the application started itself anew.
+    Reset(Option<String>),
+    /// It does not hand control back through 5E00h, so it could not be updated again.
+    NoHandBack,
+}
+
+impl fmt::Display for Flaw {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Silent => f.write_str("it does not answer"),
+            Self::Reset(Some(cause)) => write!(f, "it hung or crashed (reset cause: {cause})"),
+            Self::Reset(None) => f.write_str("it starts itself anew"),
+            Self::NoHandBack => f.write_str("it does not hand control back through 5E00h"),
+        }
+    }
+}
+
+/// A serial number as NIKHEF writes it, such as `M016`, or else in hexadecimal.
+pub fn serial_text(serial: u32) -> String {
+    let bytes = serial.to_le_bytes();
+    if bytes.iter().all(u8::is_ascii_alphanumeric) {
+        bytes.map(char::from).iter().collect()
+    } else {
+        format!("{serial:08X}h")
+    }
+}
