@@ -4,18 +4,20 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use elmbflash_bootloader::Channel;
-use elmbflash_protocol::object::{self, Object};
+use elmbflash_flasher::bus::Frame;
+use elmbflash_protocol::object::{self, Object, program_control};
 use elmbflash_protocol::sdo::{self, AbortCode};
-use elmbflash_protocol::{NMT_RESET_NODE, NodeId, Trailer, crc16, eeprom};
+use elmbflash_protocol::{NMT_RESET_NODE, NodeId};
 
+use super::dictionary::{Dictionary, check_flash, check_never_ends};
 use super::hardware::Hardware;
 use super::sdo::{abort, object_of, reply, written};
 use super::{BootloaderKind, Next, Quirk, ResetCause, Traits};
 
 const START_UP_TIME: Duration = Duration::from_millis(20);
+const SHORTEST_WATCHDOG: Duration = Duration::from_millis(16);
+const LATER: Duration = Duration::from_millis(1500);
 const CYCLES_PER_FRAME: usize = 2000;
-/// NIKHEF's routine works bit by bit.
-const CHECK_CYCLES_PER_BYTE: usize = 200;
 
 const NMT_START: u8 = 0x01;
 const NMT_STOP: u8 = 0x02;
@@ -23,70 +25,128 @@ const NMT_PRE_OPERATIONAL: u8 = 0x80;
 const NMT_RESET_COMMUNICATION: u8 = 0x82;
 
 const NO_BOOTLOADER: [u8; 8] = [0x00, 0x50, 0x80, 0xF1, 0, 0, 0, 0];
-const FLASH_CHECK_ENTRIES: Object = Object { sub: 0, ..object::FLASH_CHECK };
-const IDENTITY_ENTRIES: Object = Object { sub: 0, ..object::VENDOR_ID };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
     Initialising,
     Announcing,
-    Serving,
-    Stopped,
+    /// With the state's number in CiA 301.
+    Serving(u8),
     Leaving,
     Hung,
+    /// Hung before it has turned on its CAN controller.
+    Dark,
 }
 
+const STOPPED: State = State::Serving(4);
+const OPERATIONAL: State = State::Serving(5);
+const PRE_OPERATIONAL: State = State::Serving(127);
+
 pub(super) struct Application {
+    pub(super) dictionary: Dictionary,
+    traits: Traits,
     node: NodeId,
     state: State,
-    node_id_unlocked: bool,
+    /// When the watchdog resets the chip.
+    bite: Option<Duration>,
+    is_guarded: bool,
+    guard_toggle: u8,
     /// What is left of a segmented upload.
     upload: VecDeque<u8>,
 }
 
 impl Application {
-    pub(super) fn starting(hardware: &Hardware) -> Self {
-        let (node, upload) = (hardware.node(), VecDeque::new());
-        Self { node, state: State::Initialising, node_id_unlocked: false, upload }
+    pub(super) fn starting(hardware: &Hardware, traits: &Traits) -> Self {
+        let traits = traits.of_application(hardware.application_section());
+        let starves = [Quirk::NeverFeedsWatchdog, Quirk::Hung, Quirk::Silent]
+            .iter()
+            .any(|&it| traits.has(it));
+        let life = match () {
+            () if traits.has(Quirk::ResetsAtOnce) => Some(SHORTEST_WATCHDOG),
+            () if traits.has(Quirk::ResetsLater) => Some(LATER),
+            () => hardware.watchdog.filter(|_| starves),
+        };
+        let is_dark = traits.has(Quirk::Silent)
+            || traits.has(Quirk::ResetsAtOnce)
+            || check_never_ends(hardware, &traits);
+        Self {
+            dictionary: Dictionary::default(),
+            traits,
+            node: hardware.node(),
+            state: if is_dark { State::Dark } else { State::Initialising },
+            bite: life.map(|life| hardware.now + life),
+            is_guarded: false,
+            guard_toggle: 0,
+            upload: VecDeque::new(),
+        }
     }
 
     /// One that started long ago.
     pub(super) fn running(hardware: &mut Hardware, traits: &Traits) -> Self {
-        let mut application = Self::starting(hardware);
-        application.begin_serving(hardware, traits);
+        let mut application = Self::starting(hardware, traits);
+        if application.is_on_bus() {
+            application.begin_serving(hardware);
+        }
         application
     }
 
-    pub(super) fn step(&mut self, hardware: &mut Hardware, traits: &Traits) -> Next {
+    pub(super) fn is_on_bus(&self) -> bool {
+        self.state != State::Dark
+    }
+
+    pub(super) fn is_stopped(&self) -> bool {
+        self.state == STOPPED
+    }
+
+    /// Whether `frame` asks for this node's state.
+    pub(super) fn hear_guard_request(&mut self, frame: &Frame) -> bool {
+        let asks = frame.is_remote()
+            && !frame.is_extended()
+            && frame.id() == self.node.boot_up_id().into();
+        self.is_guarded |= asks;
+        asks
+    }
+
+    pub(super) fn step(&mut self, hardware: &mut Hardware) -> Next {
+        if self.bite.is_some_and(|bite| bite <= hardware.now) {
+            return Next::EnterBootloader(Some(ResetCause::Watchdog));
+        }
         match self.state {
-            _ if hardware.can.outbox.is_some() || traits.has(Quirk::Silent) => {
-                return Next::Wait(None);
-            }
+            _ if hardware.can.outbox.is_some() => return Next::Wait(self.bite),
             State::Initialising => {
                 hardware.now += START_UP_TIME;
+                if self.traits.has(Quirk::HangsOnLongFlashCheck) {
+                    // An application without a CRC starts all the same.
+                    let _ = check_flash(hardware);
+                }
                 self.state = State::Announcing;
             }
             State::Announcing => {
-                self.begin_serving(hardware, traits);
+                self.begin_serving(hardware);
                 hardware.transmit(self.node.boot_up_id(), &[0]);
             }
-            State::Hung => return Next::Wait(None),
+            State::Hung | State::Dark => return Next::Wait(self.bite),
             State::Leaving => return Next::EnterBootloader(None),
-            State::Serving | State::Stopped => return self.take_frame(hardware, traits),
+            State::Serving(state) if std::mem::take(&mut self.is_guarded) => {
+                hardware.transmit(self.node.boot_up_id(), &[state | self.guard_toggle]);
+                self.guard_toggle ^= 0x80;
+            }
+            State::Serving(_) => return self.take_frame(hardware),
         }
         Next::Continue
     }
 
-    fn begin_serving(&mut self, hardware: &mut Hardware, traits: &Traits) {
+    fn begin_serving(&mut self, hardware: &mut Hardware) {
         self.node = hardware.node();
-        self.state = if traits.has(Quirk::Hung) { State::Hung } else { State::Serving };
+        self.state = if self.traits.has(Quirk::Hung) { State::Hung } else { PRE_OPERATIONAL };
+        self.is_guarded = false;
         hardware.can.inbox.clear();
         hardware.can.sdo_id = Some(self.node.sdo_request_id());
     }
 
-    fn take_frame(&mut self, hardware: &mut Hardware, traits: &Traits) -> Next {
+    fn take_frame(&mut self, hardware: &mut Hardware) -> Next {
         let Some((channel, frame)) = hardware.can.inbox.pop_front() else {
-            return Next::Wait(None);
+            return Next::Wait(self.bite);
         };
         hardware.spend(CYCLES_PER_FRAME);
         match (channel, frame.data()) {
@@ -94,14 +154,15 @@ impl Application {
                 match command {
                     NMT_RESET_NODE => return Next::EnterBootloader(Some(ResetCause::Watchdog)),
                     NMT_RESET_COMMUNICATION => self.state = State::Announcing,
-                    NMT_STOP => self.state = State::Stopped,
-                    NMT_START | NMT_PRE_OPERATIONAL => self.state = State::Serving,
+                    NMT_STOP => self.state = STOPPED,
+                    NMT_START => self.state = OPERATIONAL,
+                    NMT_PRE_OPERATIONAL => self.state = PRE_OPERATIONAL,
                     _ => {}
                 }
             }
-            (Channel::Sdo, request) if self.state == State::Serving => {
+            (Channel::Sdo, request) if self.state != STOPPED => {
                 if let Ok(request) = request.try_into()
-                    && let Some(answer) = self.serve(hardware, traits, request)
+                    && let Some(answer) = self.serve(hardware, request)
                 {
                     hardware.transmit(self.node.sdo_reply_id(), &answer);
                 }
@@ -111,31 +172,36 @@ impl Application {
         Next::Continue
     }
 
-    fn serve(
-        &mut self,
-        hardware: &mut Hardware,
-        traits: &Traits,
-        request: &[u8; 8],
-    ) -> Option<[u8; 8]> {
+    fn serve(&mut self, hardware: &mut Hardware, request: &[u8; 8]) -> Option<[u8; 8]> {
         let (object, command) = (object_of(request), request[0] & sdo::COMMAND);
         if command == sdo::UPLOAD_SEGMENT && !self.upload.is_empty() {
             return Some(self.next_segment(request[0] & sdo::TOGGLE));
         }
         self.upload.clear();
+        let asks_to_leave = |data: [u8; 4]| {
+            object == object::ENTER_BOOTLOADER
+                || (object, data[0]) == (object::PROGRAM_CONTROL, program_control::STOP)
+        };
         let result = match (command, written(request)) {
             (sdo::ABORT, _) => return None,
-            (sdo::UPLOAD, _) => {
-                self.read(hardware, traits, object).map(|value| self.first_reply(object, value))
+            (sdo::UPLOAD, _) => self
+                .dictionary
+                .read(hardware, &self.traits, object)
+                .map(|value| self.first_reply(object, value)),
+            (_, Some(data)) if asks_to_leave(data) && !self.traits.has(Quirk::NoEntry) => {
+                return self.leave(hardware, object);
             }
-            (_, Some(_)) if object == object::ENTER_BOOTLOADER => {
-                return self.leave(hardware, traits);
-            }
-            (_, Some(data)) => {
-                self.write(hardware, object, data).map(|()| reply(sdo::DOWNLOAD_REPLY, object, &[]))
-            }
+            (_, Some(data)) => self
+                .dictionary
+                .write(hardware, &self.traits, object, data)
+                .map(|()| reply(sdo::DOWNLOAD_REPLY, object, &[])),
             (_, None) => Err(AbortCode::BAD_COMMAND),
         };
-        (self.state != State::Hung).then(|| result.unwrap_or_else(|code| abort(object, code)))
+        if object == object::FLASH_CHECK && check_never_ends(hardware, &self.traits) {
+            self.state = State::Hung;
+            return None;
+        }
+        Some(result.unwrap_or_else(|code| abort(object, code)))
     }
 
     fn first_reply(&mut self, object: Object, value: Vec<u8>) -> [u8; 8] {
@@ -154,90 +220,12 @@ impl Application {
         segment
     }
 
-    fn read(
-        &mut self,
-        hardware: &mut Hardware,
-        traits: &Traits,
-        object: Object,
-    ) -> Result<Vec<u8>, AbortCode> {
-        Ok(match object {
-            _ if object.index == object::FLASH_CHECK.index && traits.has(Quirk::NoFlashCheck) => {
-                return Err(AbortCode::NO_OBJECT);
-            }
-            object::DEVICE_TYPE | object::VENDOR_ID => vec![0; 4],
-            object::ERROR_REGISTER => vec![0],
-            IDENTITY_ENTRIES => vec![1],
-            object::DEVICE_NAME => traits.name.clone().into_bytes(),
-            object::SOFTWARE_VERSION => traits.version.clone().into_bytes(),
-            object::SERIAL_NUMBER => serial_number(hardware)?.to_vec(),
-            object::CHIP if traits.has(Quirk::TellsChip) => {
-                [&hardware.chip.signature()[..], &[0]].concat()
-            }
-            FLASH_CHECK_ENTRIES => vec![3],
-            object::FLASH_CHECK => {
-                let sealed = sealed_part(hardware)?;
-                let (length, crc) = (sealed.len(), crc16(sealed));
-                if length >= 0x1_0000 && traits.has(Quirk::HangsOnLongFlashCheck) {
-                    self.state = State::Hung;
-                }
-                hardware.spend(CHECK_CYCLES_PER_BYTE * length);
-                crc.to_le_bytes().to_vec()
-            }
-            object::STORED_CRC => sealed_part(hardware)?.iter().rev().take(2).copied().collect(),
-            object::NODE_ID | object::UNLOCK_NODE_ID | object::ENTER_BOOTLOADER => {
-                return Err(AbortCode::WRITE_ONLY);
-            }
-            _ => return Err(AbortCode::NO_OBJECT),
-        })
-    }
-
-    fn write(
-        &mut self,
-        hardware: &mut Hardware,
-        object: Object,
-        data: [u8; 4],
-    ) -> Result<(), AbortCode> {
-        let unlocked = std::mem::take(&mut self.node_id_unlocked);
-        match object {
-            object::UNLOCK_NODE_ID if data == serial_number(hardware)? => {
-                self.node_id_unlocked = true
-            }
-            object::NODE_ID if !unlocked => return Err(AbortCode::UNSUPPORTED),
-            object::NODE_ID if NodeId::new(data[0]).is_some() => {
-                hardware.store_eeprom(eeprom::NODE_ID, data[0]);
-            }
-            object::UNLOCK_NODE_ID | object::NODE_ID => return Err(AbortCode::BAD_VALUE),
-            _ => return Err(AbortCode::NO_OBJECT),
-        }
-        Ok(())
-    }
-
-    fn leave(&mut self, hardware: &mut Hardware, traits: &Traits) -> Option<[u8; 8]> {
-        if matches!(traits.bootloader, BootloaderKind::Absent) {
+    fn leave(&mut self, hardware: &mut Hardware, object: Object) -> Option<[u8; 8]> {
+        if matches!(self.traits.bootloader, BootloaderKind::Absent) {
             hardware.transmit(self.node.emergency_id(), &NO_BOOTLOADER);
             return None;
         }
         self.state = State::Leaving;
-        let answer = reply(sdo::DOWNLOAD_REPLY, object::ENTER_BOOTLOADER, &[]);
-        (!traits.has(Quirk::NoEntryReply)).then_some(answer)
+        (!self.traits.has(Quirk::NoEntryReply)).then_some(reply(sdo::DOWNLOAD_REPLY, object, &[]))
     }
-}
-
-/// The EEPROM's record of a serial number: the number, its CRC and a mark.
-pub(super) fn serial_record(serial: [u8; 4]) -> [u8; 7] {
-    let ([a, b, c, d], [high, low]) = (serial, crc16(&serial).to_be_bytes());
-    [a, b, c, d, high, low, b'V']
-}
-
-fn serial_number(hardware: &Hardware) -> Result<[u8; 4], AbortCode> {
-    let stored = &hardware.eeprom[usize::from(eeprom::SERIAL_NUMBER)..];
-    let serial = [stored[0], stored[1], stored[2], stored[3]];
-    stored.starts_with(&serial_record(serial)).then_some(serial).ok_or(AbortCode::HARDWARE)
-}
-
-/// The code and its CRC.
-fn sealed_part(hardware: &Hardware) -> Result<&[u8], AbortCode> {
-    let (body, trailer) = hardware.application_section().split_last_chunk().expect("a trailer");
-    let length = Trailer(*trailer).length().ok_or(AbortCode::UNSUPPORTED)?;
-    body.get(..length.0 as usize).filter(|sealed| sealed.len() >= 2).ok_or(AbortCode::HARDWARE)
 }

@@ -5,7 +5,8 @@ use std::time::Duration;
 use elmbflash_images::{BootloaderOptions, Image, ImageError, PublicKey, ready_bootloader_with};
 use elmbflash_protocol::{BOOT_SECTION_SIZE, Chip, ERASED, NodeId, eeprom, settings};
 
-use super::application::{Application, serial_record};
+use super::application::Application;
+use super::dictionary::serial_record;
 use super::flash::Flash;
 use super::hardware::Hardware;
 use super::program::Program;
@@ -58,7 +59,13 @@ impl ModuleBuilder {
             bitrate: DEFAULT_BITRATE,
             serial: [b'S', digit(100), digit(10), digit(1)],
             flash: None,
-            traits: Traits { name, version, quirks: Vec::new(), bootloader: BootloaderKind::Open },
+            traits: Traits {
+                name,
+                version,
+                quirks: Vec::new(),
+                image_quirks: Vec::new(),
+                bootloader: BootloaderKind::Open,
+            },
             anti_rollback: false,
             seed: node.get().into(),
         }
@@ -109,6 +116,12 @@ impl ModuleBuilder {
         self
     }
 
+    /// Adds a quirk of the application that holds only while `image` is in the flash.
+    pub fn quirk_of(mut self, image: &Image, quirk: Quirk) -> Self {
+        self.traits.image_quirks.push((image.bytes().to_vec(), quirk));
+        self
+    }
+
     /// The application section's bytes from address 0, exactly as given; the rest is erased. So
     /// bare code is an application without a CRC, and no bytes are an empty module.
     pub fn flash(self, bytes: &[u8]) -> Self {
@@ -146,7 +159,7 @@ impl ModuleBuilder {
         }
         module.program.replace(|mut hardware| {
             let application = Application::running(&mut hardware, &module.traits);
-            Program::Application(hardware, application)
+            Program::Application(hardware, Box::new(application))
         });
         module
     }

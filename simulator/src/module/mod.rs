@@ -3,6 +3,7 @@
 mod application;
 mod board;
 mod builder;
+mod dictionary;
 mod flash;
 mod hardware;
 mod nikhef;
@@ -78,12 +79,23 @@ struct Traits {
     name: String,
     version: String,
     quirks: Vec<Quirk>,
+    /// Quirks of the application that starts with these bytes.
+    image_quirks: Vec<(Vec<u8>, Quirk)>,
     bootloader: BootloaderKind,
 }
 
 impl Traits {
     fn has(&self, quirk: Quirk) -> bool {
         self.quirks.contains(&quirk)
+    }
+
+    /// The traits while the application in `flash` runs.
+    fn of_application(&self, flash: &[u8]) -> Self {
+        let own =
+            self.image_quirks.iter().filter(|(start, _)| flash.starts_with(start)).map(|it| it.1);
+        let elmbio = (self.name == "ELMB").then_some(Quirk::HangsOnLongFlashCheck);
+        let quirks = self.quirks.iter().copied().chain(own).chain(elmbio).collect();
+        Self { quirks, image_quirks: Vec::new(), ..self.clone() }
     }
 }
 
@@ -142,6 +154,31 @@ impl Module {
         &mut self.program.hardware_mut().eeprom
     }
 
+    /// The voltage that a running miniHV is set to, and gives. Its application starts with none.
+    pub fn voltage(&self) -> u16 {
+        self.application().map_or(0, |application| application.dictionary.volts)
+    }
+
+    /// Sets [`voltage`](Self::voltage), if the application runs.
+    pub fn set_voltage(&mut self, volts: u16) {
+        if let Program::Application(_, application) = &mut self.program {
+            application.dictionary.volts = volts;
+        }
+    }
+
+    /// Whether the application is in NMT Stopped.
+    pub fn is_nmt_stopped(&self) -> bool {
+        self.application().is_some_and(Application::is_stopped)
+    }
+
+    fn application(&self) -> Option<&Application> {
+        if let Program::Application(_, application) = &self.program {
+            Some(application)
+        } else {
+            None
+        }
+    }
+
     /// Page erases and page writes so far.
     pub fn flash_operations(&self) -> u64 {
         self.program.hardware().flash.operations
@@ -187,8 +224,8 @@ impl Module {
         let time = self.program.hardware().now;
         self.starts.push(Start { time, flash: self.application_section().to_vec() });
         self.program.replace(|hardware| {
-            let application = Application::starting(&hardware);
-            Program::Application(hardware, application)
+            let application = Application::starting(&hardware, &self.traits);
+            Program::Application(hardware, Box::new(application))
         });
         self.wake = Some(time);
     }
@@ -236,7 +273,7 @@ impl Device for Module {
         let controller_on = match self.running() {
             Running::Nothing => false,
             Running::Bootloader => true,
-            Running::Application => !self.traits.has(Quirk::Silent),
+            Running::Application => self.application().is_some_and(Application::is_on_bus),
         };
         controller_on && bitrate == self.bitrate
     }
@@ -251,7 +288,11 @@ impl Device for Module {
     }
 
     fn receive_ended(&mut self, frame: &Frame, _now: Duration) {
-        if self.program.hardware_mut().can.accept(frame) {
+        let is_guarded = match &mut self.program {
+            Program::Application(_, application) => application.hear_guard_request(frame),
+            _ => false,
+        };
+        if is_guarded || self.program.hardware_mut().can.accept(frame) {
             self.wake_up();
         }
     }

@@ -28,8 +28,9 @@ pub(super) struct NikhefBootloader {
 }
 
 impl NikhefBootloader {
-    pub(super) fn boot(hardware: &mut Hardware) -> Self {
-        let node = hardware.node();
+    pub(super) fn boot(hardware: &mut Hardware, traits: &Traits) -> Self {
+        let node =
+            if traits.has(Quirk::IgnoresStoredNodeId) { NodeId::DEFAULT } else { hardware.node() };
         hardware.can.sdo_id = Some(node.sdo_request_id());
         let announcement = emergency::in_control(hardware.chip, hardware.reset_flags);
         hardware.transmit(node.emergency_id(), &announcement);
@@ -82,8 +83,13 @@ impl NikhefBootloader {
         request: &[u8; 8],
     ) -> Option<[u8; 8]> {
         let object = object_of(request);
+        let own = if traits.has(Quirk::InstructionsAt1F50) {
+            object::PROGRAM_DATA
+        } else {
+            object::PROGRAMMING
+        };
         match written(request) {
-            Some(instruction) if object == object::PROGRAMMING => {
+            Some(instruction) if object == own => {
                 Some(match self.execute(hardware, traits, instruction) {
                     Some(answer) => {
                         self.window_end = None;
@@ -114,6 +120,7 @@ impl NikhefBootloader {
                 return Some([opcode, high, echo, data]);
             }
             _ if !self.enabled => return None,
+            isp::CONTROL if high == isp::ERASE && traits.has(Quirk::NoErase) => {}
             isp::CONTROL if high == isp::ERASE => {
                 (0..=hardware.chip.last_page().0)
                     .for_each(|page| hardware.program(Page(page), None));
@@ -124,6 +131,15 @@ impl NikhefBootloader {
             isp::READ_FLASH | READ_FLASH_HIGH => {
                 data = hardware.flash.bytes[word.byte(opcode == READ_FLASH_HIGH).0 as usize];
             }
+            isp::LOAD_PAGE | LOAD_PAGE_HIGH | isp::WRITE_PAGE if traits.has(Quirk::NoWrite) => {}
+            isp::LOAD_PAGE | LOAD_PAGE_HIGH if traits.has(Quirk::WritesBytewise) => {
+                let at = Some(word.byte(opcode == LOAD_PAGE_HIGH))
+                    .filter(|&at| at < hardware.chip.boot_start())?;
+                let mut page = [ERASED; PAGE_SIZE];
+                page[usize::from(at.offset())] = data;
+                hardware.program(at.page(), Some(&page));
+            }
+            isp::WRITE_PAGE if traits.has(Quirk::WritesBytewise) => return None,
             isp::LOAD_PAGE => self.low_byte = data,
             LOAD_PAGE_HIGH => {
                 self.buffer.as_chunks_mut().0[usize::from(low & 0x7F)] = [self.low_byte, data]

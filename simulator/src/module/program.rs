@@ -20,7 +20,7 @@ pub(super) enum Program {
     Off(Hardware),
     Bootloader(Box<Bootloader<Hardware>>),
     Nikhef(Hardware, Box<NikhefBootloader>),
-    Application(Hardware, Application),
+    Application(Hardware, Box<Application>),
 }
 
 impl Program {
@@ -52,7 +52,7 @@ impl Program {
     pub(super) fn bootloader(mut hardware: Hardware, traits: &Traits) -> Self {
         hardware.watchdog = None;
         if matches!(traits.bootloader, BootloaderKind::Nikhef) {
-            let bootloader = Box::new(NikhefBootloader::boot(&mut hardware));
+            let bootloader = Box::new(NikhefBootloader::boot(&mut hardware, traits));
             return Self::Nikhef(hardware, bootloader);
         }
         let mut bootloader = Box::new(Bootloader::new(hardware));
@@ -64,7 +64,7 @@ impl Program {
         match self {
             Self::Off(_) => Next::EnterBootloader(Some(ResetCause::PowerOn)),
             Self::Nikhef(hardware, bootloader) => bootloader.step(hardware, traits),
-            Self::Application(hardware, application) => application.step(hardware, traits),
+            Self::Application(hardware, application) => application.step(hardware),
             Self::Bootloader(bootloader) => {
                 let tick = bootloader.board().next_tick();
                 let step = bootloader.step();

@@ -11,7 +11,8 @@ pub enum Quirk {
     NoEntryReply,
     /// The application has no object 3000h.
     NoFlashCheck,
-    /// Reading 3000h:1 hangs the application if the image has 64 KiB or more, as in ELMBio 4.3.3.
+    /// The application checks its CRC at every start and when 3000h:1 is read, and hangs in that if
+    /// the image has 64 KiB or more, as ELMBio 4.3.3 does. One named `ELMB` has this quirk anyway.
     HangsOnLongFlashCheck,
     /// The application sends its boot-up message, and answers nothing.
     Hung,
@@ -25,4 +26,27 @@ pub enum Quirk {
     NoFlashRead,
     /// NIKHEF's bootloader ignores a request for an unknown object, instead of aborting it.
     IgnoresUnknownObjects,
+    /// NIKHEF's bootloader takes its instructions at 1F50h:1, and has no 5F50h.
+    InstructionsAt1F50,
+    /// NIKHEF's bootloader writes each byte as its load brings it, at the load's whole word
+    /// address, and refuses 4Ch: the way of the companion processor in NIKHEF's source.
+    WritesBytewise,
+    /// NIKHEF's bootloader answers every load and 4Ch, and writes nothing.
+    NoWrite,
+    /// NIKHEF's bootloader answers Erase, and erases nothing.
+    NoErase,
+    /// NIKHEF's bootloader is node 31 whatever is stored, as before its version 1.3.
+    IgnoresStoredNodeId,
+    /// The application has no object 3100h.
+    NoSerialNumber,
+    /// The application has no objects 3301h and 3300h, as on a classic ELMB.
+    NodeIdBySwitches,
+    /// The application refuses 5E00h.
+    NoEntry,
+    /// The application works, and never feeds the watchdog. Nor does a hung or silent one.
+    NeverFeedsWatchdog,
+    /// The application starts the watchdog and spins, before it has sent anything.
+    ResetsAtOnce,
+    /// The application works for one and a half seconds, and is then reset by the watchdog.
+    ResetsLater,
 }
