@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use elmbflash_flasher::bus::BusError;
-use elmbflash_flasher::{Blame, ModuleState};
+use elmbflash_flasher::{Blame, Cause, ModuleState};
 use elmbflash_images::{ErrorKind, ImageError};
 use elmbflash_protocol::{ByteAddress, NodeId};
 use serde_json::{Value, json};
@@ -44,6 +44,7 @@ pub struct Failure {
     pub message: String,
     pub help: String,
     pub state: Option<ModuleState>,
+    is_live: bool,
     place: Box<Place>,
 }
 
@@ -62,6 +63,7 @@ impl Failure {
             message: message.into(),
             help: help.into(),
             state: None,
+            is_live: false,
             place: Box::default(),
         }
     }
@@ -77,9 +79,19 @@ impl Failure {
         self
     }
 
-    /// For a failure that came before any module was stopped.
+    /// Names the option that lifts the refusal of a live supply, for the commands that have it.
+    #[must_use]
+    pub fn allowing_live(mut self) -> Self {
+        if self.is_live {
+            self.help += "; --allow-live goes on, and switches it off";
+        }
+        self
+    }
+
+    /// For a failure that came before any module was stopped, unless it says otherwise.
     pub fn untouched(error: impl Into<Self>) -> Self {
-        Self { state: Some(ModuleState::Untouched), ..error.into() }
+        let failure = error.into();
+        Self { state: failure.state.or(Some(ModuleState::Untouched)), ..failure }
     }
 
     pub fn to_json(&self) -> Value {
@@ -104,6 +116,10 @@ pub fn state_name(state: ModuleState) -> &'static str {
         ModuleState::Stopped => "stopped",
         ModuleState::HalfWritten => "half-written",
         ModuleState::Written => "written",
+        ModuleState::PerhapsStopped => "perhaps-stopped",
+        ModuleState::NoApplication => "no-application",
+        ModuleState::RolledBack => "rolled-back",
+        ModuleState::EepromChanged => "eeprom-changed",
         _ => "unknown",
     }
 }
@@ -127,6 +143,7 @@ impl From<ImageError> for Failure {
 impl From<elmbflash_flasher::Error> for Failure {
     fn from(error: elmbflash_flasher::Error) -> Self {
         let kind = match error.blame() {
+            _ if matches!(error.cause, Cause::NotSaved(_)) => Kind::Output,
             Blame::Usage => Kind::Usage,
             Blame::Image => Kind::Image,
             Blame::Bus => Kind::Bus,
@@ -135,6 +152,7 @@ impl From<elmbflash_flasher::Error> for Failure {
         };
         let mut failure = Self::new(kind, error.to_string(), error.help());
         failure.state = error.state;
+        failure.is_live = matches!(error.cause, Cause::Live(_));
         failure.place.node = error.node;
         failure.place.address = error.address();
         failure

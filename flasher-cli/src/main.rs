@@ -4,6 +4,7 @@
 mod arguments;
 mod commands;
 mod connection;
+mod consent;
 mod console;
 mod escape;
 mod failure;

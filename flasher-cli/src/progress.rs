@@ -8,9 +8,13 @@ use elmbflash_protocol::NodeId;
 use indicatif::ProgressStyle;
 
 use crate::console::Console;
+use crate::report::rough_time;
 
-const BAR: &str = "{spinner} {msg} [{wide_bar}] {percent:>3}% {elapsed:>3}";
-const SPINNER: &str = "{spinner} {wide_msg} {elapsed:>3}";
+const BAR: &str = "{spinner} {msg} [{wide_bar}] {percent:>3}% {elapsed:>3}{prefix}";
+const SPINNER: &str = "{spinner} {wide_msg} {elapsed:>3}{prefix}";
+
+/// Without a terminal, the time to go is said again when it has changed by this much.
+const TIME_LEFT_STEP: Duration = Duration::from_secs(30);
 const TICK: Duration = Duration::from_millis(150);
 
 pub struct Progress<'a> {
@@ -19,6 +23,7 @@ pub struct Progress<'a> {
     positions: BTreeMap<NodeId, Position>,
     /// The stage that the bar shows, whose it is, and whether it has a measure.
     shown: Option<(String, bool)>,
+    said_left: Option<Duration>,
 }
 
 struct Position {
@@ -29,7 +34,7 @@ struct Position {
 
 impl<'a> Progress<'a> {
     pub fn new(console: &'a Console) -> Self {
-        Self { console, positions: BTreeMap::new(), shown: None }
+        Self { console, positions: BTreeMap::new(), shown: None, said_left: None }
     }
 
     pub fn show(&mut self, event: &Event) {
@@ -37,14 +42,25 @@ impl<'a> Progress<'a> {
             Event::AwaitingPowerCycle => {
                 self.console
                     .say("Switch the module's power off and on now. Waiting for its bootloader.");
+                self.draw_bar("waiting for the power cycle".into(), 0, 0);
+            }
+            Event::Appeared(node) => {
+                self.console.say(format_args!(
+                    "Node {node} is in its bootloader. Waiting whether another module appears."
+                ));
+                self.said_left = None;
             }
             Event::Progress { node, stage, done, total } => {
                 self.positions.insert(node, Position { stage, done, total });
-                self.draw(node, stage);
+                // Those that wait must not take the bar from those at work.
+                if stage != Stage::Waiting {
+                    self.draw(node, stage);
+                }
             }
             Event::Scanning { done, total } => {
                 self.draw_bar("scanning".into(), done.into(), total.into());
             }
+            Event::TimeLeft(left) => self.show_time_left(left),
             Event::Finished { node, .. } => {
                 self.positions.remove(&node);
             }
@@ -53,6 +69,19 @@ impl<'a> Progress<'a> {
             }
             Event::Retrying(ref error) => self.console.warn(format_args!("{error}; trying again")),
             _ => {}
+        }
+    }
+
+    fn show_time_left(&mut self, left: Duration) {
+        let text = format!("{} to go", rough_time(left));
+        if !self.console.bar.is_hidden() {
+            self.console.bar.set_prefix(format!(", {text}"));
+        } else if self
+            .said_left
+            .is_none_or(|said| said.abs_diff(left) >= TIME_LEFT_STEP.max(said / 4))
+        {
+            self.console.say(text);
+            self.said_left = Some(left);
         }
     }
 

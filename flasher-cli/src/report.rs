@@ -1,5 +1,7 @@
 //! What a command has to say at its end.
 
+use std::time::Duration;
+
 use serde_json::{Value, json};
 
 use crate::failure::Failure;
@@ -32,6 +34,15 @@ impl From<Failure> for Report {
 /// `1 module`, `2 modules`.
 pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// `40 s`, `3 min`, `1.5 h`.
+pub fn rough_time(time: Duration) -> String {
+    match time.as_secs_f64().round() {
+        seconds @ ..=120.0 => format!("{seconds} s"),
+        seconds @ ..=5400.0 => format!("{:.0} min", seconds / 60.0),
+        seconds => format!("{:.1} h", seconds / 3600.0),
+    }
 }
 
 pub fn hex_digits(bytes: &[u8]) -> String {

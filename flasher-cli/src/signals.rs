@@ -14,14 +14,16 @@ use crate::failure::Kind;
 const ECHO_TIME: Duration = Duration::from_millis(250);
 
 /// From the first call on, Ctrl-C or SIGTERM only sets this flag, so that the command can stop in
-/// good order. A second Ctrl-C ends the program at once.
-pub fn interrupted() -> &'static AtomicBool {
+/// good order. A second Ctrl-C ends the program at once. A hang-up is no request to stop: an update
+/// is finished although its terminal is gone.
+pub fn interrupted() -> &'static Arc<AtomicBool> {
     static FLAG: LazyLock<Arc<AtomicBool>> = LazyLock::new(|| {
         let [interrupted, armed] = [(); 2].map(|()| Arc::new(AtomicBool::new(false)));
         flag::register_conditional_shutdown(SIGINT, Kind::Interrupted as i32, armed.clone())
             .and_then(|_| flag::register(SIGINT, interrupted.clone()))
             .and_then(|_| flag::register(SIGTERM, interrupted.clone()))
             .expect("every system lets a program handle these two signals");
+        on_hang_up(Arc::default());
         let watched = interrupted.clone();
         thread::spawn(move || {
             loop {
@@ -34,6 +36,20 @@ pub fn interrupted() -> &'static AtomicBool {
     });
     &FLAG
 }
+
+/// For a command that only waits, and has no reason to once its terminal is gone.
+pub fn end_on_hang_up() {
+    on_hang_up(interrupted().clone());
+}
+
+#[cfg(unix)]
+fn on_hang_up(set: Arc<AtomicBool>) {
+    flag::register(signal_hook::consts::SIGHUP, set)
+        .expect("every Unix lets a program handle this signal");
+}
+
+#[cfg(not(unix))]
+fn on_hang_up(_: Arc<AtomicBool>) {}
 
 /// A flag that SIGUSR1 sets, on systems that have it.
 pub fn power_cycle_wanted() -> Arc<AtomicBool> {

@@ -1,6 +1,6 @@
 //! A module in words and in JSON, for `scan`, `info` and `flash --all`.
 
-use elmbflash_flasher::{Emergency, Module, StoredCrc};
+use elmbflash_flasher::{Emergency, Module, StoredCrc, serial_text};
 use elmbflash_protocol::Chip;
 use serde_json::{Value, json};
 
@@ -16,7 +16,7 @@ pub fn table(modules: &[Module]) -> String {
             running(module),
             or_unknown(module.name.as_ref()),
             or_unknown(module.version.as_ref()),
-            or_unknown(module.serial.map(serial)),
+            or_unknown(module.serial.map(serial_text)),
             stored_crc(module.stored_crc),
         ]
     });
@@ -25,17 +25,8 @@ pub fn table(modules: &[Module]) -> String {
 
 pub fn running(module: &Module) -> String {
     let secure = module.capabilities.is_some_and(|capabilities| capabilities.secure);
-    format!("{}{}", if secure { "secure " } else { "" }, module.control)
-}
-
-/// NIKHEF's serial numbers are four characters, such as `M016`.
-pub fn serial(number: u32) -> String {
-    let bytes = number.to_le_bytes();
-    if bytes.iter().all(u8::is_ascii_alphanumeric) {
-        bytes.map(char::from).iter().collect()
-    } else {
-        format!("{number:08X}h")
-    }
+    let stopped = if module.nmt_stopped { " (NMT Stopped)" } else { "" };
+    format!("{}{}{stopped}", if secure { "secure " } else { "" }, module.control)
 }
 
 pub fn stored_crc(crc: StoredCrc) -> String {
@@ -65,11 +56,12 @@ pub fn fields(module: &Module) -> Value {
         "running": module.control.to_string(),
         "name": module.name,
         "version": module.version,
-        "serial": module.serial.map(serial),
+        "serial": module.serial.map(serial_text),
         "crc": crc,
         "seal": seal,
         "chip": module.chip.map(Chip::name),
         "secure": module.capabilities.map(|capabilities| capabilities.secure),
+        "nmt_stopped": module.nmt_stopped,
         "shared_node_id": module.shared_node_id,
         "emergencies": module.emergencies.iter().map(emergency_fields).collect::<Vec<_>>(),
     })

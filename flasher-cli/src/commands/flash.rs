@@ -1,24 +1,22 @@
 //! `elmbflash flash`.
 
-use std::io::{self, IsTerminal};
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::{Duration, Instant};
+use std::num::NonZeroU8;
+use std::path::PathBuf;
 
 use clap::Args;
-use elmbflash_flasher::{Control, Flasher, Module, ModuleState, Outcome};
+use elmbflash_flasher::{Control, Flasher, Module, ModuleState, Options, Outcome};
+use elmbflash_images::Image;
 use elmbflash_protocol::NodeId;
 
+use super::old_images::OldImages;
 use super::update::Update;
 use super::{describe, outcomes};
 use crate::connection::Connection;
+use crate::consent;
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
-use crate::report::{Report, count};
+use crate::report::{Report, count, rough_time};
 use crate::values::{self, Nodes};
-
-/// A script that pipes in no answer is refused, not left hanging.
-const PIPED_ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
-const ANSWER_POLL: Duration = Duration::from_millis(50);
 
 #[derive(Args)]
 pub struct Flash {
@@ -42,6 +40,22 @@ pub struct Flash {
     #[arg(long)]
     dry_run: bool,
 
+    /// Try the new application, and put the old one back if it hangs or crashes
+    #[arg(long)]
+    trial: bool,
+
+    /// Where --trial saves the old applications
+    #[arg(long, value_name = "FOLDER", default_value = ".", requires = "trial")]
+    keep: PathBuf,
+
+    /// Refuse a miniHV that has a voltage on, instead of warning
+    #[arg(long)]
+    require_idle: bool,
+
+    /// Update at most N modules with NIKHEF's bootloader at a time [default: 2]
+    #[arg(long, value_name = "N", display_order = 50)]
+    parallel: Option<NonZeroU8>,
+
     #[command(flatten)]
     update: Update,
 
@@ -59,14 +73,27 @@ impl Flash {
         let mut options = self.update.options(&images);
         options.device = self.device.as_deref();
         options.dry_run = self.dry_run;
+        options.trial = self.trial;
+        options.parallel = self.parallel;
+        let keeper =
+            self.trial.then(|| OldImages::new(&self.keep, options.from, console)).transpose()?;
 
         self.connection.run(console, &self.update.files(), |flasher| {
+            flasher.require_idle(self.require_idle);
             if let (true, Some(device)) = (self.all, options.device) {
-                nodes = self.choose_all(device, flasher, console).map_err(Failure::untouched)?;
+                nodes = choose_all(device, flasher, console).map_err(Failure::untouched)?;
+                self.confirm(nodes.len(), &images.new, &options, flasher, console)
+                    .map_err(Failure::untouched)?;
             }
-            let outcomes =
-                flasher.flash(&nodes, &images.new, &options).map_err(Failure::untouched)?;
+            let outcomes = match &keeper {
+                Some(keeper) => flasher.flash_keeping(&nodes, &images.new, &options, keeper),
+                None => flasher.flash(&nodes, &images.new, &options),
+            };
+            let outcomes = outcomes.map_err(Failure::untouched)?;
             let mut report = outcomes::report(&outcomes, console);
+            if let Some(keeper) = &keeper {
+                keeper.add_to(&mut report);
+            }
             if let (Some(failure), Some(_)) = (&mut report.failure, options.device) {
                 failure.help += &advice_for_nameless(&outcomes);
             }
@@ -74,37 +101,57 @@ impl Flash {
         })
     }
 
-    fn choose_all(
+    fn confirm(
         &self,
-        device: &str,
+        modules: usize,
+        image: &Image,
+        options: &Options,
         flasher: &mut Flasher,
         console: &Console,
-    ) -> Result<Vec<NodeId>, Failure> {
-        let survey = flasher.scan(&NodeId::all().collect::<Vec<_>>())?;
-        let (chosen, others): (Vec<Module>, Vec<Module>) =
-            survey.modules.into_iter().partition(|module| module.is_device(device));
-        for Module { node, .. } in
-            others.iter().filter(|other| other.control == Control::Bootloader)
-        {
-            console.warn(format_args!(
-                "node {node} is left out: it waits in its bootloader, so its name is unknown; \
-                 if it is a \"{device}\", update it with --node {node}"
-            ));
+    ) -> Result<(), Failure> {
+        if self.yes || self.dry_run {
+            return Ok(());
         }
-        if chosen.is_empty() {
-            return Err(Failure::new(
-                Kind::Module,
-                format!("no module is named \"{device}\""),
-                "`elmbflash scan` lists the names; they must match exactly",
-            ));
-        }
-        console.say(describe::table(&chosen).trim_end());
-        if !self.yes && !self.dry_run {
-            console.say(format_args!("Stop and update {}? [y/N]", count(chosen.len(), "module")));
-            await_consent(flasher)?;
-        }
-        Ok(chosen.iter().map(|module| module.node).collect())
+        let estimate = flasher.estimate(modules, image, options)?;
+        console.say(format_args!(
+            "This takes about {} with elmbflash's bootloader, or {} with NIKHEF's.",
+            rough_time(estimate.ours),
+            rough_time(estimate.foreign)
+        ));
+        let question = format!("Stop and update {}?", count(modules, "module"));
+        consent::ask(console, &question, "update", Some(flasher))
     }
+}
+
+fn choose_all(
+    device: &str,
+    flasher: &mut Flasher,
+    console: &Console,
+) -> Result<Vec<NodeId>, Failure> {
+    let survey = flasher.scan(&NodeId::all().collect::<Vec<_>>())?;
+    let (chosen, others): (Vec<Module>, Vec<Module>) =
+        survey.modules.into_iter().partition(|module| module.is_device(device));
+    for Module { node, control, nmt_stopped, name, .. } in others {
+        let reason = match control {
+            Control::Bootloader => "it waits in its bootloader",
+            _ if nmt_stopped => "it is in NMT Stopped",
+            _ if name.is_none() => "it does not answer 1008h",
+            _ => continue,
+        };
+        console.warn(format_args!(
+            "node {node} is left out: {reason}, so its name is unknown; if it is a \"{device}\", \
+             update it with --node {node}"
+        ));
+    }
+    if chosen.is_empty() {
+        return Err(Failure::new(
+            Kind::Module,
+            format!("no module is named \"{device}\""),
+            "`elmbflash scan` lists the names; they must match exactly",
+        ));
+    }
+    console.say(describe::table(&chosen).trim_end());
+    Ok(chosen.iter().map(|module| module.node).collect())
 }
 
 /// Repeating the command would refuse the modules that it left in their bootloaders.
@@ -113,33 +160,12 @@ fn advice_for_nameless(outcomes: &[Outcome]) -> String {
         let state = outcome.result.as_ref().err().and_then(|error| error.state);
         matches!(state, Some(ModuleState::Stopped | ModuleState::HalfWritten))
     };
-    let nodes: Vec<_> = outcomes.iter().filter(is_nameless).map(|it| it.node.to_string()).collect();
+    let nodes: Vec<_> = outcomes.iter().filter(is_nameless).map(|it| it.node).collect();
     if nodes.is_empty() {
         return String::new();
     }
     format!(
         "\n      a bootloader cannot tell the module's name, so use --node {} without --device",
-        nodes.join(",")
+        values::ranges(&nodes)
     )
-}
-
-fn await_consent(flasher: &mut Flasher) -> Result<(), Failure> {
-    let (sender, answers) = mpsc::channel();
-    std::thread::spawn(move || sender.send(io::stdin().lines().next().and_then(Result::ok)));
-    let asked = Instant::now();
-    let answer = loop {
-        match answers.recv_timeout(ANSWER_POLL) {
-            Err(RecvTimeoutError::Timeout)
-                if io::stdin().is_terminal() || asked.elapsed() < PIPED_ANSWER_TIMEOUT =>
-            {
-                // Keeps the adapter's buffers empty, and notices Ctrl-C.
-                flasher.listen(Duration::from_millis(1))?;
-            }
-            answer => break answer.ok().flatten().unwrap_or_default(),
-        }
-    };
-    if matches!(answer.trim().to_lowercase().as_str(), "y" | "yes") {
-        return Ok(());
-    }
-    Err(Failure::new(Kind::Usage, "the update was not confirmed", "answer y, or add --yes"))
 }

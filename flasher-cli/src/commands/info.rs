@@ -1,7 +1,7 @@
 //! `elmbflash info`.
 
 use clap::Args;
-use elmbflash_flasher::Module;
+use elmbflash_flasher::{Module, serial_text};
 use elmbflash_protocol::status::{Capabilities, Fault, Status};
 
 use super::describe;
@@ -42,6 +42,7 @@ impl Info {
             fields["vendor_id"] = info.vendor_id.into();
             fields["reset_cause"] = reset_cause(&info.module).into();
             fields["startable"] = info.status.map(|status| status.condition.startable).into();
+            fields["features"] = features(&info.module).into();
             fields["fault"] = info.status.and_then(fault).into();
             Ok(Report::new(text(&info), fields))
         })
@@ -57,13 +58,14 @@ fn text(info: &elmbflash_flasher::Info) -> String {
         ("Name", module.name.clone()),
         ("Version", module.version.clone()),
         ("Hardware", info.hardware_version.clone()),
-        ("Serial number", module.serial.map(describe::serial)),
+        ("Serial number", module.serial.map(serial_text)),
         ("Chip", module.chip.map(|chip| chip.to_string())),
         ("Device type", info.device_type.map(in_hex)),
         ("Vendor", info.vendor_id.map(in_hex)),
         ("Stored CRC", Some(describe::stored_crc(module.stored_crc))),
         ("Errors", info.error_register.map(errors)),
         ("Protocols", module.capabilities.map(protocols)),
+        ("Features", Some(features(module).join(", ")).filter(|list| !list.is_empty())),
         ("Application", info.status.map(application)),
         ("Last update", info.status.and_then(fault)),
         ("Last reset", reset_cause(module)),
@@ -88,6 +90,13 @@ fn protocols(capabilities: Capabilities) -> String {
     if capabilities.secure { "stream, signed images only" } else { "elmb, block, stream" }.into()
 }
 
+fn features(module: &Module) -> Vec<&'static str> {
+    let it = module.features;
+    let all =
+        [(it.trial, "trial"), (it.burst_read, "burst-read"), (it.anti_rollback, "anti-rollback")];
+    all.into_iter().filter_map(|(has, name)| has.then_some(name)).collect()
+}
+
 fn application(status: Status) -> String {
     match status.condition {
         condition if condition.busy => "being checked or written",
@@ -105,6 +114,8 @@ fn fault(status: Status) -> Option<String> {
         Fault::ImageCheck => "the flash did not hold the image announced".into(),
         Fault::Unsigned => "the image was not signed".into(),
         Fault::Signature => "the signature was refused".into(),
-        Fault::Manifest => "the image was signed for another chip".into(),
+        Fault::Manifest => {
+            "the image was signed for another chip, or with too low a counter".into()
+        }
     })
 }

@@ -10,9 +10,12 @@ mod image_file;
 mod info;
 mod inspect;
 mod keygen;
+mod old_images;
 mod outcomes;
+mod probe;
 mod read;
 mod recover;
+mod restore;
 mod scan;
 mod seal;
 mod set_node_id;
@@ -42,6 +45,10 @@ pub enum Command {
     Verify(verify::Verify),
     /// Save a module's flash or EEPROM to a file
     Read(read::Read),
+    /// Write an EEPROM backup into a module
+    Restore(restore::Restore),
+    /// Test what is inferred of NIKHEF's bootloader on a module, and make a report
+    Probe(probe::Probe),
     /// Update a module whose application hangs, by catching it at power-up
     Recover(recover::Recover),
     /// Make waiting bootloaders start their applications
@@ -73,6 +80,8 @@ impl Command {
             Self::Info(command) => command.run(console),
             Self::Verify(command) => command.run(console),
             Self::Read(command) => command.run(console),
+            Self::Restore(command) => command.run(console),
+            Self::Probe(command) => command.run(console),
             Self::Recover(command) => command.run(console),
             Self::Start(command) => command.run(console),
             Self::SetNodeId(command) => command.run(console),

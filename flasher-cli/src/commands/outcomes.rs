@@ -1,16 +1,18 @@
 //! How updates ended: a line for one module, a table for several.
 
 use elmbflash_flasher::{Action, Cause, Error, Outcome, Update};
-use elmbflash_protocol::Chip;
+use elmbflash_protocol::{Chip, NodeId};
 use serde_json::{Value, json};
 
 use crate::console::Console;
 use crate::failure::{Failure, Kind, state_name};
 use crate::report::Report;
 use crate::table::{UNKNOWN, or_unknown, table};
+use crate::values::ranges;
 
 /// When modules fail in different ways, the exit code is that of the first of these.
-const PRECEDENCE: [Kind; 4] = [Kind::Interrupted, Kind::Bus, Kind::Module, Kind::Image];
+const PRECEDENCE: [Kind; 5] =
+    [Kind::Interrupted, Kind::Bus, Kind::Module, Kind::Image, Kind::Output];
 
 pub fn report(outcomes: &[Outcome], console: &Console) -> Report {
     let fields = json!({ "modules": outcomes.iter().map(fields).collect::<Vec<_>>() });
@@ -20,20 +22,23 @@ pub fn report(outcomes: &[Outcome], console: &Console) -> Report {
         }
         [Outcome { node, result: Ok(update), .. }] => {
             let simulated = if console.is_simulated() { " (simulated)" } else { "" };
-            Report::new(format!("node {node}{simulated}: {}", sentence(update)), fields)
+            Report::new(
+                format!("node {node}{simulated}: {}\n{}", sentence(update), unchecked(outcomes)),
+                fields,
+            )
         }
         _ => {
             let header = ["NODE", "RESULT", "CHIP", "PROTOCOL", "DETAIL"].map(String::from);
             let rows = [header].into_iter().chain(outcomes.iter().map(row));
-            Report::new(table(rows), fields).failing(fleet_failure(outcomes))
+            Report::new(table(rows) + &unchecked(outcomes), fields).failing(fleet_failure(outcomes))
         }
     }
 }
 
 fn sentence(update: &Update) -> String {
-    let Update { length, crc, .. } = update;
+    let length = update.length;
     let chip = update.chip.map_or(String::new(), |chip| format!(", {chip}"));
-    let image = format!("{length} bytes, CRC {crc:04X}h{chip}");
+    let image = format!("{length} bytes, {}{chip}", crc(update));
     let protocol = update.protocol.map_or(String::new(), |protocol| format!(" by {protocol}"));
     match update.action {
         Action::DryRun => format!("dry run, nothing changed; would flash {image}"),
@@ -46,8 +51,42 @@ fn sentence(update: &Update) -> String {
     }
 }
 
-fn ending(update: &Update) -> &'static str {
-    if update.confirmed { "verified and running" } else { "verified and started" }
+fn crc(update: &Update) -> String {
+    if update.sealed { format!("CRC {:04X}h", update.crc) } else { "no CRC".into() }
+}
+
+fn ending(update: &Update) -> String {
+    let tried = if update.tried { ", tried" } else { "" };
+    let state = if update.confirmed || update.tried { "running" } else { "started" };
+    let moved = update.new_node.map_or(String::new(), |node| format!(" as node {node}"));
+    format!("verified{tried} and {state}{moved}")
+}
+
+/// A line for each thing that a dry run could not check.
+fn unchecked(outcomes: &[Outcome]) -> String {
+    let each = outcomes.iter().flat_map(|outcome| {
+        outcome
+            .result
+            .iter()
+            .flat_map(|update| &update.unchecked)
+            .map(|what| (outcome.node, what.to_string()))
+    });
+    let line = |(nodes, what): (Vec<NodeId>, String)| {
+        format!("node {}: not checked: {what}\n", ranges(&nodes))
+    };
+    grouped(each).into_iter().map(line).collect()
+}
+
+/// Nodes of which the same is said share a line.
+fn grouped(sayings: impl Iterator<Item = (NodeId, String)>) -> Vec<(Vec<NodeId>, String)> {
+    let mut groups: Vec<(Vec<NodeId>, String)> = Vec::new();
+    for (node, saying) in sayings {
+        match groups.iter_mut().find(|(_, known)| *known == saying) {
+            Some((nodes, _)) => nodes.push(node),
+            None => groups.push((vec![node], saying)),
+        }
+    }
+    groups
 }
 
 fn row(outcome: &Outcome) -> [String; 5] {
@@ -55,11 +94,11 @@ fn row(outcome: &Outcome) -> [String; 5] {
     match &outcome.result {
         Ok(update) => {
             let detail = match update.action {
-                Action::DryRun => "nothing changed",
+                Action::DryRun => "nothing changed".into(),
                 _ => ending(update),
             };
             let (chip, protocol) = (or_unknown(update.chip), or_unknown(update.protocol));
-            let detail = format!("CRC {:04X}h, {detail}", update.crc);
+            let detail = format!("{}, {detail}", crc(update));
             [node, action_name(update.action).into(), chip, protocol, detail]
         }
         Err(error) => {
@@ -76,33 +115,32 @@ fn row(outcome: &Outcome) -> [String; 5] {
     }
 }
 
-fn fleet_failure(outcomes: &[Outcome]) -> Option<Failure> {
-    let failed: Vec<(String, &Error)> = outcomes
-        .iter()
-        .filter_map(|outcome| Some((outcome.node.to_string(), outcome.result.as_ref().err()?)))
-        .collect();
-    let kinds = failed.iter().map(|&(_, error)| Failure::from(error.clone()).kind);
-    let kind = kinds.min_by_key(|kind| PRECEDENCE.iter().position(|other| other == kind))?;
+/// The kind that stands for several failures.
+pub fn worst(kinds: impl IntoIterator<Item = Kind>) -> Option<Kind> {
+    kinds.into_iter().min_by_key(|kind| PRECEDENCE.iter().position(|other| other == kind))
+}
 
-    // Modules that need the same next step share a line.
-    let mut advice: Vec<(Vec<&str>, String)> = Vec::new();
-    for (node, error) in &failed {
+fn fleet_failure(outcomes: &[Outcome]) -> Option<Failure> {
+    let failed: Vec<(NodeId, &Error)> = outcomes
+        .iter()
+        .filter_map(|outcome| Some((outcome.node, outcome.result.as_ref().err()?)))
+        .collect();
+    let kind = worst(failed.iter().map(|&(_, error)| Failure::from(error.clone()).kind))?;
+    let steps = failed.iter().map(|&(node, error)| {
         let step = match error.state {
             Some(state) if error.cause == Cause::Cancelled => state.to_string(),
             Some(state) => format!("{state}; {}", error.help()),
             None => error.help().into(),
         };
-        match advice.iter_mut().find(|(_, known)| *known == step) {
-            Some((nodes, _)) => nodes.push(node),
-            None => advice.push((vec![node], step)),
-        }
-    }
-    let help = advice.iter().map(|(nodes, step)| format!("node {}: {step}", nodes.join(",")));
-    let nodes: Vec<&str> = failed.iter().map(|(node, _)| node.as_str()).collect();
+        (node, step)
+    });
+    let help =
+        grouped(steps).into_iter().map(|(nodes, step)| format!("node {}: {step}", ranges(&nodes)));
+    let nodes: Vec<NodeId> = failed.iter().map(|&(node, _)| node).collect();
     let verb = if kind == Kind::Interrupted { "are not done" } else { "failed" };
     let message =
-        format!("{} of {} modules {verb}: node {}", nodes.len(), outcomes.len(), nodes.join(","));
-    Some(Failure::new(kind, message, help.collect::<Vec<_>>().join("\n      ")))
+        format!("{} of {} modules {verb}: node {}", nodes.len(), outcomes.len(), ranges(&nodes));
+    Some(Failure::new(kind, message, help.collect::<Vec<_>>().join("\n")))
 }
 
 fn fields(outcome: &Outcome) -> Value {
@@ -113,7 +151,11 @@ fn fields(outcome: &Outcome) -> Value {
             "protocol": update.protocol.map(|protocol| protocol.to_string()),
             "length": update.length,
             "crc": update.crc,
+            "sealed": update.sealed,
             "confirmed": update.confirmed,
+            "tried": update.tried,
+            "new_node": update.new_node.map(NodeId::get),
+            "unchecked": update.unchecked,
             "seconds": update.duration.as_millis() as f64 / 1000.0,
         }),
         Err(error) => {

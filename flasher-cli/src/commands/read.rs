@@ -3,8 +3,6 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use elmbflash_flasher::Backup;
-use elmbflash_images::{Image, eeprom_to_hex};
 use serde_json::json;
 
 use crate::connection::Target;
@@ -23,6 +21,10 @@ pub struct Read {
     #[arg(long)]
     eeprom: bool,
 
+    /// Refuse a miniHV that has a voltage on, instead of warning
+    #[arg(long)]
+    require_idle: bool,
+
     #[command(flatten)]
     target: Target,
 }
@@ -32,10 +34,11 @@ impl Read {
         let node = self.target.node()?;
         let output = Output::new(&self.output, &[])?;
         self.target.connection.run(console, &[&self.output], |flasher| {
+            flasher.require_idle(self.require_idle);
             let backup =
                 if self.eeprom { flasher.read_eeprom(node) } else { flasher.read_flash(node) }?;
             let content =
-                if output.is_binary() { backup.bytes.clone() } else { self.to_hex(&backup).into() };
+                if output.is_binary() { backup.to_binary() } else { backup.to_hex().into() };
             output.write_backup(&content).map_err(|failure| self.rescue(&content, failure))?;
 
             let (memory, length) =
@@ -52,17 +55,6 @@ impl Read {
                 }),
             ))
         })
-    }
-
-    fn to_hex(&self, backup: &Backup) -> String {
-        if self.eeprom {
-            return eeprom_to_hex(&backup.bytes);
-        }
-        let image = Image::from_flash(&backup.bytes);
-        match backup.trailer {
-            Some(trailer) => image.with_trailer(backup.chip, trailer).to_hex(),
-            None => image.to_hex(),
-        }
     }
 
     /// A backup took minutes and stopped a module, so it is kept even if its place has gone.

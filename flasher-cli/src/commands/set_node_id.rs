@@ -16,6 +16,10 @@ pub struct SetNodeId {
     #[arg(value_parser = values::node)]
     new: NodeId,
 
+    /// Restart the module, so that the new node-ID counts now
+    #[arg(long)]
+    restart: bool,
+
     #[command(flatten)]
     target: Target,
 }
@@ -24,10 +28,16 @@ impl SetNodeId {
     pub fn run(self, console: &Console) -> Result<Report, Failure> {
         let (node, new) = (self.target.node()?, self.new);
         self.target.connection.run(console, &[], |flasher| {
-            flasher.set_node_id(node, new)?;
+            let text = if self.restart {
+                flasher.move_node(node, new)?;
+                format!("node {node} is now node {new}")
+            } else {
+                flasher.set_node_id(node, new)?;
+                format!("node {node} will be node {new} after its next reset or power cycle")
+            };
             Ok(Report::new(
-                format!("node {node} will be node {new} after its next reset or power cycle"),
-                json!({ "node": node.get(), "new_node": new.get() }),
+                text,
+                json!({ "node": node.get(), "new_node": new.get(), "restarted": self.restart }),
             ))
         })
     }

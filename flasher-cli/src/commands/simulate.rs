@@ -58,6 +58,10 @@ pub struct Simulate {
     #[arg(long, value_name = "PUBLIC.pem")]
     key: Option<PathBuf>,
 
+    /// The voltage that the modules have on, until their applications are restarted
+    #[arg(long, value_name = "VOLTS", default_value = "0")]
+    voltage: u16,
+
     /// The CAN bit rate; a SocketCAN interface keeps its own
     #[arg(long, value_name = "RATE", default_value = "125k", value_parser = values::bitrate)]
     bitrate: u32,
@@ -75,6 +79,7 @@ impl Simulate {
             self.modules(&nodes)?.into_iter().map(|module| bus.attach(module)).collect();
 
         let (interrupted, power_cycle) = (signals::interrupted(), signals::power_cycle_wanted());
+        signals::end_on_hang_up();
         let go_on = |bus: &mut VirtualBus| {
             if power_cycle.swap(false, Ordering::Relaxed) {
                 modules
@@ -111,7 +116,9 @@ impl Simulate {
                 module = module.image(image)?;
             }
             module.check()?;
-            Ok(module.running())
+            let mut module = module.running();
+            module.set_voltage(self.voltage);
+            Ok(module)
         };
         nodes.iter().map(build).collect()
     }

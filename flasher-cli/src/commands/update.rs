@@ -28,6 +28,10 @@ pub struct Update {
     #[arg(long, default_value = "auto", display_order = 20)]
     protocol: ProtocolChoice,
 
+    /// Add no CRC, as an ELMBio of 64 KiB or more needs; the flash is verified by other means
+    #[arg(long, display_order = 50)]
+    no_crc: bool,
+
     /// The CAN identifier of the stream, 680 to 6DF in hexadecimal
     #[arg(long, value_name = "ID", default_value = "6D0", value_parser = values::stream_id,
           display_order = 50)]
@@ -52,6 +56,7 @@ impl Update {
     pub fn read(&self, console: &Console) -> Result<Images, Failure> {
         let keys = read_keys(&self.keys)?;
         let new = self.image.read(console)?;
+        let new = if self.no_crc { new.without_crc() } else { new };
         new.check()?;
         if !keys.is_empty() {
             new.verify(&keys)?;
@@ -68,6 +73,7 @@ impl Update {
     pub fn options<'a>(&self, images: &'a Images) -> Options<'a> {
         let mut options = Options::default();
         options.from = images.old.as_ref();
+        options.force = self.image.force;
         options.stream_id = self.stream_id;
         options.protocol = match self.protocol {
             ProtocolChoice::Auto => None,

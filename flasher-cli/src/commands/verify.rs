@@ -52,8 +52,10 @@ fn verify(
              against it"
         ));
     }
+    let compared = verified.beyond_crc_compared;
+    let limit = if compared { "" } else { "; any data beyond the CRC was not compared" };
     Ok(Report::new(
-        format!("node {node} holds {} (CRC {crc:04X}h)", image.name()),
-        json!({ "node": node.get(), "crc": crc, "flash_checked": flash_checked }),
+        format!("node {node} holds {} (CRC {crc:04X}h){limit}", image.name()),
+        json!({ "node": node.get(), "crc": crc, "flash_checked": flash_checked, "beyond_crc_compared": compared }),
     ))
 }

@@ -7,7 +7,7 @@ mod output;
 
 use std::fs::{self, OpenOptions};
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 pub use identity::{is_stdout, keep_apart};
 pub use input::Input;
@@ -32,6 +32,14 @@ pub fn create_new(path: &Path, content: &[u8], access: Access) -> io::Result<()>
     let mut file = options.write(true).create_new(true).open(path)?;
     let written = file.write_all(content).and_then(|()| file.sync_all());
     written.inspect_err(|_| drop(fs::remove_file(path)))
+}
+
+/// The first of `stem.ext`, `stem-2.ext` and so on that `folder` does not have.
+pub fn free_name(folder: &Path, stem: &str, extension: &str) -> PathBuf {
+    let numbered = (2..).map(|number| format!("{stem}-{number}.{extension}"));
+    let mut paths =
+        [format!("{stem}.{extension}")].into_iter().chain(numbered).map(|name| folder.join(name));
+    paths.find(|path| path.symlink_metadata().is_err()).expect("the numbers never end")
 }
 
 pub fn cannot_write(path: &Path, error: &io::Error) -> Failure {
