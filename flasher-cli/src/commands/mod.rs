@@ -6,6 +6,7 @@ mod completions;
 mod describe;
 mod each_node;
 mod flash;
+mod holdings;
 mod image_file;
 mod info;
 mod inspect;

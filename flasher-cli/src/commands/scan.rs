@@ -1,13 +1,16 @@
 //! `elmbflash scan`.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
 use elmbflash_flasher::{Flasher, Neighbour, Survey};
+use elmbflash_images::Image;
 use elmbflash_protocol::NodeId;
 use serde_json::{Value, json};
 
 use super::describe;
+use super::holdings::Holdings;
 use crate::connection::{Connection, Search};
 use crate::console::Console;
 use crate::failure::Failure;
@@ -26,6 +29,10 @@ pub struct Scan {
     #[arg(short, long = "node", value_name = "NODES", value_parser = values::nodes)]
     nodes: Vec<Nodes>,
 
+    /// Mark which modules hold this image, by their stored CRC
+    #[arg(long, value_name = "FILE", conflicts_with = "listen")]
+    image: Option<PathBuf>,
+
     /// Send nothing, and list the devices that are heard
     #[arg(long, conflicts_with = "nodes")]
     listen: bool,
@@ -41,9 +48,12 @@ pub struct Scan {
 
 impl Scan {
     pub fn run(self, console: &Console) -> Result<Report, Failure> {
+        let image = self.image.as_deref().map(Image::read).transpose()?;
+        image.as_ref().map(Image::check).transpose()?;
+        let files = Vec::from_iter(self.image.as_deref());
         let listening = if self.listen { self.timeout } else { LISTENING_AT_EACH_RATE };
         let search = Search { listening, may_ask: !self.listen };
-        self.connection.survey(console, &[], search, &|flasher| {
+        self.connection.survey(console, &files, search, &|flasher| {
             let (survey, failure) = if self.listen {
                 listen(flasher, self.timeout, console)
             } else if self.nodes.is_empty() {
@@ -52,17 +62,22 @@ impl Scan {
                 (flasher.scan(&Nodes::merge(&self.nodes))?, None)
             };
             survey.modules.iter().for_each(|module| describe::warn_if_shared(module, console));
-            let fields = json!({
+            let holdings = image.as_ref().map(|image| Holdings::new(image, &survey.modules));
+            let mut fields = json!({
                 "modules": survey.modules.iter().map(describe::fields).collect::<Vec<_>>(),
                 "neighbours": survey.neighbours.iter().map(neighbour_fields).collect::<Vec<_>>(),
             });
-            Ok(Report::new(self.text(&survey), fields).failing(failure))
+            holdings.iter().for_each(|holdings| holdings.add_to_fields(&mut fields["modules"]));
+            Ok(Report::new(self.text(&survey, holdings), fields).failing(failure))
         })
     }
 
-    fn text(&self, survey: &Survey) -> String {
+    fn text(&self, survey: &Survey, holdings: Option<Holdings>) -> String {
         let mut text = match (survey.modules.is_empty(), self.listen) {
-            (false, _) => describe::table(&survey.modules),
+            (false, _) => {
+                let table = describe::table(&survey.modules);
+                holdings.map_or(table.clone(), |holdings| holdings.add_to_table(&table))
+            }
             (true, true) => "no CANopen node was heard\n".into(),
             (true, false) => "no node answers: check the power, the cable and --bitrate\n".into(),
         };

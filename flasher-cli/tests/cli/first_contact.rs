@@ -81,6 +81,23 @@ fn only_scan_takes_auto() {
 }
 
 #[test]
+fn scan_marks_who_holds_an_image() {
+    let user = User::new();
+    let mut rack = rack_with_two_images(&user);
+    let document = rack.run(&user, "scan --node 1-6 --image app.hex --json").exits(0).json();
+    assert_eq!(column(&document, "holds_image"), json!([true, true, true, false]));
+    let ran = rack.run(&user, "scan --node 1-6 --image other.hex").exits(0);
+    let ran = ran.prints("holds other.hex: node 5\n").prints("does not hold it: node 1-3");
+    let marks = ran.stdout.lines().take(5).filter_map(|line| line.split_whitespace().last());
+    assert_eq!(Vec::from_iter(marks), ["HOLDS", "no", "no", "no", "yes"]);
+
+    let frames = rack.bus.host_frame_count();
+    rack.run(&user, "scan --image missing.hex").exits(3);
+    rack.run(&user, "scan --image app.hex --trace app.hex").exits(1);
+    assert_eq!(rack.bus.host_frame_count(), frames);
+}
+
+#[test]
 fn verify_goes_through_a_list_and_a_silent_module_outranks_a_mismatch() {
     let user = User::new();
     let mut rack = rack_with_two_images(&user);

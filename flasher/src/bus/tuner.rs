@@ -13,8 +13,8 @@ const STEP: Duration = Duration::from_millis(50);
 pub struct Tuner {
     adapter: Adapter,
     open: Option<Slcan>,
-    /// Until it has opened once, a failure is not the bit rate's fault.
-    has_opened: bool,
+    /// It has opened before, but not at the rate to come, which may be why it fails to.
+    may_lack_rate: bool,
 }
 
 impl Tuner {
@@ -23,7 +23,7 @@ impl Tuner {
         [125_000, 250_000, 500_000, 1_000_000, 50_000, 100_000, 20_000, 10_000, 800_000];
 
     pub(super) fn new(adapter: Adapter) -> Self {
-        Self { adapter, open: None, has_opened: false }
+        Self { adapter, open: None, may_lack_rate: false }
     }
 
     /// Whether a frame passes at `bitrate` within `time`, and before `cancel` is set. Nothing is
@@ -49,6 +49,7 @@ impl Tuner {
     /// was just heard at that rate is still there to be received.
     pub fn join(&mut self, bitrate: u32) -> Result<Option<&mut dyn Bus>, BusError> {
         let heard = self.open.as_mut().filter(|bus| bus.bitrate() == bitrate).map(Slcan::unread);
+        self.may_lack_rate &= heard.is_none();
         let Some(bus) = self.tune(bitrate, Mode::Normal)? else { return Ok(None) };
         bus.put_back(heard.unwrap_or_default());
         Ok(Some(bus))
@@ -62,8 +63,8 @@ impl Tuner {
         }
         self.open = None;
         match self.adapter.open_lines(bitrate, mode) {
-            Ok(bus) => (self.open, self.has_opened) = (Some(bus), true),
-            Err(_) if self.has_opened => {}
+            Ok(bus) => (self.open, self.may_lack_rate) = (Some(bus), true),
+            Err(_) if self.may_lack_rate => {}
             Err(error) => return Err(error),
         }
         Ok(self.open.as_mut())

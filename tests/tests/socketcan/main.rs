@@ -48,7 +48,8 @@ fn a_module_is_updated_over_vcan_and_through_a_short_slow_queue() {
     let output = guest.expect(BUS_FAILURE, "elmbflash scan --bus vcan0");
     guest.run(advice(&output, "vcan0 is down"));
     start_module(&mut guest, "vcan0");
-    assert!(guest.run("elmbflash scan --bus vcan0").contains("MiHV"));
+    let found = guest.run("elmbflash scan --bus vcan0");
+    assert!(found.contains("MiHV") && found.contains("scanning ["));
     update(&mut guest, "vcan0", "first.bin", "auto");
     update(&mut guest, "vcan0", "small.bin", "elmb");
     guest.run("elmbflash read --bus vcan0 --node 31 -o back.bin && cmp -n 300 back.bin small.bin");
