@@ -26,11 +26,12 @@ use table::{Row, Table};
 type Part = (&'static str, fn(&Releases) -> Vec<Row>);
 
 /// The host's part comes first, while the process's peak memory is still the packer's.
-const PARTS: [Part; 7] = [
+const PARTS: [Part; 8] = [
     ("host", host),
     ("single", single),
     ("fast", fast),
     ("signed", signed),
+    ("read", read),
     ("process", process),
     ("fleet", fleet),
     ("elmb", elmb),
@@ -38,6 +39,7 @@ const PARTS: [Part; 7] = [
 
 const FLEET: usize = 32;
 const LOSS: f64 = 0.001;
+const READ_LOSS: f64 = 0.002;
 const LOSS_SEEDS: [u64; 3] = [1, 2, 3];
 const SRAM: f64 = 4096.0;
 /// The datasheet's longest erase and longest write, as emulated.
@@ -153,6 +155,21 @@ fn fast(releases: &Releases) -> Vec<Row> {
     let time = Rack::new(&setup, 1).update(&releases.new, &Options::default());
     let flash_time = PAGE_TIME * releases.new.bytes().len().div_ceil(PAGE_SIZE) as u32;
     vec![Row::ratio("16 MHz, 1 Mbit/s", time, flash_time, "× the flash").at_most(1.4)]
+}
+
+fn read(Releases { chip, new, .. }: &Releases) -> Vec<Row> {
+    let setup = Setup::new(*chip).holding(new);
+    let flash = |loss, seed| {
+        Rack::new(&Setup { seed, ..setup.clone() }, 1).losing_both_ways(loss).read_flash(new)
+    };
+    let lossy = LOSS_SEEDS.map(|seed| flash(READ_LOSS, seed)).into_iter().max().expect("a seed");
+    let eeprom_target = 0.6 * f64::from(chip.eeprom_size()) / 2048.0;
+    vec![
+        Row::ratio("read", flash(0.0, setup.seed), wire_time(new), "W").at_most(1.5),
+        Row::ratio("read, losing 1 frame in 500", lossy, wire_time(new), "W").at_most(2.0),
+        Row::seconds("read `--eeprom`: 2 and 4 KiB", Rack::new(&setup, 1).read_eeprom())
+            .within("0.6 s for each 2 KiB", eeprom_target),
+    ]
 }
 
 fn fleet(releases: &Releases) -> Vec<Row> {

@@ -44,6 +44,36 @@ impl Rack {
         self
     }
 
+    /// The host misses that share too.
+    pub fn losing_both_ways(mut self, share: f64) -> Self {
+        self.bus.set_faults(Faults::loss(share));
+        self
+    }
+
+    /// Backs up the first module's flash, which must be `image`, as `elmbflash read` does.
+    pub fn read_flash(&mut self, image: &Image) -> Duration {
+        let backup = Flasher::new(&mut self.bus).seed(self.seed).read_flash(self.modules[0].0);
+        let sealed = image.seal(self.chip().chip()).expect("an image that fits");
+        assert!(backup.expect("the backup succeeds").bytes == sealed.body(), "a wrong backup");
+        self.time_to_restart()
+    }
+
+    /// Backs up the first module's EEPROM.
+    pub fn read_eeprom(&mut self) -> Duration {
+        let backup = Flasher::new(&mut self.bus).seed(self.seed).read_eeprom(self.modules[0].0);
+        assert!(
+            backup.expect("the backup succeeds").bytes == self.chip().eeprom(),
+            "a wrong backup"
+        );
+        self.time_to_restart()
+    }
+
+    fn time_to_restart(&self) -> Duration {
+        let boot_up =
+            last_boot_up(&self.bus, self.modules[0].0).expect("the application's boot-up");
+        boot_up - first_from_host(&self.bus)
+    }
+
     /// The first module's chip.
     pub fn chip(&self) -> &EmulatedChip {
         self.bus.device(self.modules[0].1)
@@ -124,8 +154,12 @@ fn update_time(
         assert_eq!((chip.eeprom_writes(), chip.watchdog_resets()), (0, 0));
         last_boot_up(bus, node).expect("the new application's boot-up")
     });
+    boot_ups.max().expect("a module") - first_from_host(bus)
+}
+
+fn first_from_host(bus: &VirtualBus) -> Duration {
     let first = bus.log().iter().find(|logged| logged.sender == Sender::Host);
-    boot_ups.max().expect("a module") - first.expect("a frame from the host").start
+    first.expect("a frame from the host").start
 }
 
 fn last_boot_up(bus: &VirtualBus, node: NodeId) -> Option<Duration> {

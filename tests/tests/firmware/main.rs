@@ -16,6 +16,7 @@ mod pins;
 mod power;
 mod process;
 mod programming;
+mod reading;
 mod released;
 mod secure;
 mod sram;
