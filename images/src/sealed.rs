@@ -1,5 +1,7 @@
 //! An application that is ready for one chip.
 
+use std::sync::Arc;
+
 use elmbflash_protocol::stream::{COMMIT, Commit};
 use elmbflash_protocol::{
     ByteAddress, Chip, ERASED, PAGE_SIZE, Page, PageData, Trailer, crc16, crc32,
@@ -15,7 +17,8 @@ pub(crate) const CRC_SIZE: usize = 2;
 pub struct SealedImage {
     pub(crate) name: String,
     chip: Chip,
-    body: Vec<u8>,
+    /// Shared, since every module of a fleet has its copy.
+    body: Arc<[u8]>,
     length: usize,
     has_crc: bool,
 }
@@ -31,12 +34,12 @@ impl Eq for SealedImage {}
 
 impl SealedImage {
     pub(crate) fn new(name: &str, chip: Chip, body: &[u8], length: usize) -> Self {
-        Self { name: name.to_owned(), chip, body: body.to_vec(), length, has_crc: true }
+        Self { name: name.to_owned(), chip, body: body.into(), length, has_crc: true }
     }
 
     pub(crate) fn from_code(name: &str, chip: Chip, code: &[u8]) -> Self {
         let body = [code, &crc16(code).to_be_bytes()].concat();
-        Self { name: name.to_owned(), chip, length: body.len(), body, has_crc: true }
+        Self { name: name.to_owned(), chip, length: body.len(), body: body.into(), has_crc: true }
     }
 
     pub(crate) fn bare(name: &str, chip: Chip, code: &[u8]) -> Self {

@@ -93,7 +93,7 @@ fn scan_marks_who_holds_an_image() {
 
     let frames = rack.bus.host_frame_count();
     rack.run(&user, "scan --image missing.hex").exits(3);
-    rack.run(&user, "scan --image app.hex --trace app.hex").exits(1);
+    rack.run(&user, "scan --image app.hex --trace app.hex").exits(2);
     assert_eq!(rack.bus.host_frame_count(), frames);
 }
 

@@ -63,7 +63,7 @@ fn an_interrupted_backup_leaves_the_old_file_alone() {
     user.write("backup.hex", "precious");
     let mut rack = Rack::new([module(31)]);
     let child = rack.start(&user, "read --node 31 -o backup.hex");
-    rack.serve_until(|bus| bus.host_frame_count() > 100);
+    rack.serve_until(|bus| bus.frame_count() > 200);
     signal(&child, "TERM");
     rack.finish(child).exits(130).says("the flash is unchanged");
     assert_eq!(user.text("backup.hex"), "precious");

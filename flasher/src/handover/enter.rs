@@ -61,7 +61,29 @@ pub(crate) async fn enter<'a>(
         held => held?,
     };
     bootloader.serial = serial_of_one(peer, &bootloader, found).await?;
+    if found.is_none_or(|module| module.control == Control::Bootloader) {
+        follow::foresee(peer, &bootloader).await?;
+    }
     Ok(bootloader)
+}
+
+/// Approaches a module, and enters its bootloader unless `check` refuses it. It does so once more if
+/// the module starts anew meanwhile, as one must whose bootloader has not been heard.
+pub(crate) async fn seize<'a>(
+    peer: &'a Peer<'a>,
+    purpose: Purpose,
+    check: impl Fn(&Module) -> Result<(), Cause>,
+) -> Result<Bootloader<'a>, Cause> {
+    let attempt = async || {
+        peer.expect_anything();
+        let found = approach(peer, purpose).await?;
+        found.iter().try_for_each(&check)?;
+        enter(peer, found.as_ref()).await
+    };
+    match attempt().await {
+        Err(Cause::Reset) => attempt().await,
+        entered => entered,
+    }
 }
 
 /// Makes a running application jump, and tells whether the bootloader is ours. From here on, an
@@ -90,6 +112,15 @@ pub(crate) async fn take_control(
     check_before_stopping(peer, module).await?;
     peer.check()?;
     let is_bootloader = module.control == Control::Bootloader;
+    // What answered in a window may have started its application since, unheard.
+    let is_stale = !is_open && peer.has_answered() && !peer.has_answered_since(window_end);
+    if is_bootloader
+        && is_stale
+        && !peer.custody.is_taken()
+        && name(peer, Patience::Contact).await? == Answer::Silence
+    {
+        return Err(Cause::FellSilent(object::DEVICE_NAME));
+    }
     if is_bootloader {
         peer.custody.before(Step::Stop { interrupts: is_open });
     }
@@ -109,6 +140,11 @@ pub(super) async fn hold<'a>(
 ) -> Result<Bootloader<'a>, Cause> {
     if let Some(offer) = offer {
         return Ok(Bootloader::ours(offer));
+    }
+    if peer.custody.bootloader_is_ours() {
+        // It was ours a moment ago, so there is no dialect to find.
+        let offer = memory::offer(peer).await?.ok_or(Cause::FellSilent(object::CAPABILITIES))?;
+        return hold_ours(peer, offer).await.map(|()| Bootloader::ours(offer));
     }
     let discovered = discover(peer, &mut Findings::default()).await;
     // A late reply, or one from the application, may have made ours pass for a foreign one.
@@ -145,6 +181,8 @@ async fn makes_itself_heard(peer: &Peer<'_>, found: Option<&Module>) -> Result<b
     if peer.heard().bootloader().is_some() || !found.is_some_and(is_nameless) {
         return Ok(false);
     }
+    // From here on its application may run, so it is one that we interrupt.
+    peer.custody.before(Step::Stop { interrupts: true });
     let started = peer.uncancelled(start(peer, false)).await;
     peer.expect_bootloader();
     match started {
@@ -196,6 +234,10 @@ pub(crate) async fn jump(peer: &Peer<'_>, module: &Module) -> Result<Option<Offe
         }
 
         let has_strays = !follow::strays(peer, began).is_empty();
+        if has_strays && !runs_application {
+            // Its window may have closed since it was identified.
+            peer.custody.before(Step::Stop { interrupts: true });
+        }
         let name = name(peer, if has_strays { Patience::Scan } else { Patience::Glance }).await?;
         if name == Answer::Silence {
             if follow::follow(peer, module, began).await? {

@@ -16,10 +16,17 @@ pub(crate) async fn conclude<T>(peer: &Peer<'_>, result: Result<T, Cause>) -> Re
         let _ = peer.uncancelled(nmt::stop_again(peer)).await;
     }
     peer.end_visit();
-    if result.is_ok() && peer.custody.may_restart() {
+    let has_application = !matches!(state, ModuleState::NoApplication | ModuleState::HalfWritten);
+    if result.is_ok() && has_application && peer.custody.may_restart() {
         peer.warn(Warning::NotRestarted);
     }
-    result.map_err(|cause| cause.leaving(peer.node, state))
+    result.map_err(|cause| match cause {
+        // The replies of two modules make no sense as one's.
+        Cause::ProbeFailed(_) | Cause::BadReply(_) | Cause::UnknownChip(_) if peer.is_shared() => {
+            Cause::SharedNodeId.leaving(peer.node, state)
+        }
+        cause => cause.leaving(peer.node, state),
+    })
 }
 
 /// Starts the application again if it ran and is whole, and tells where the module is then.
@@ -57,6 +64,7 @@ async fn look_and_restart(peer: &Peer<'_>) -> Result<Finding, Cause> {
     }
     match sighting {
         Sighting::Ours(offer) if !custody.write_is_open() => memory::verdict(peer, offer).await,
+        _ if peer.heard().has_nothing_to_start() => Ok(Finding::Unstartable),
         Sighting::Foreign => Ok(Finding::Waiting),
         _ => Ok(Finding::Silence),
     }
@@ -76,7 +84,7 @@ async fn settle(peer: &Peer<'_>, sighting: Sighting) -> Result<bool, Cause> {
     }
     let target = custody.target();
     let holds_target = match (sighting, &target) {
-        (Sighting::Ours(offer), _) => whole_and_equal(peer, offer, target.as_deref()).await?,
+        (Sighting::Ours(offer), _) => whole_and_equal(peer, offer, target.as_ref()).await?,
         (Sighting::Application, Some(image)) => {
             match memory::stored_crc(peer, Patience::Glance).await? {
                 Some(StoredCrc::Unknown) | None => None,

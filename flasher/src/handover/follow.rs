@@ -1,14 +1,14 @@
 //! A bootloader that appears at another node-ID than its application had: ours does once a new one
 //! is stored, and NIKHEF's before version 1.3 ignores the stored one.
 
-use elmbflash_protocol::NodeId;
 use elmbflash_protocol::object::{self, program_control};
+use elmbflash_protocol::{NodeId, eeprom};
 
 use super::enter::{hold, serial_of_one};
-use super::identify::{TWIN_LAG, foreign_control, name};
+use super::identify::{Purpose, TWIN_LAG, foreign_control, identify, name};
 use super::start;
-use crate::link::Moment;
-use crate::memory;
+use crate::link::{Intent, Moment};
+use crate::memory::{self, Bootloader};
 use crate::sdo_client::{Answer, Patience, Peer};
 use crate::{Cause, Control, Doubt, Module, Warning};
 
@@ -18,7 +18,7 @@ pub(super) fn strays(peer: &Peer<'_>, since: Moment) -> Vec<NodeId> {
         let heard = peer.link.heard(node);
         node != peer.address()
             && (node == peer.node || !peer.link.claims.is_named(node))
-            && heard.announced > Some(since).max(heard.application_started())
+            && heard.announced_again > Some(since).max(heard.application_started())
     };
     NodeId::all().filter(is_stray).collect()
 }
@@ -65,6 +65,22 @@ pub(super) async fn follow(peer: &Peer<'_>, module: &Module, since: Moment) -> R
     }
     peer.forget_twins();
     Err(Cause::Displaced { at, doubt })
+}
+
+/// A bootloader that was waiting already may be at another node-ID than its application will take.
+pub(super) async fn foresee(peer: &Peer<'_>, bootloader: &Bootloader<'_>) -> Result<(), Cause> {
+    let stored = bootloader.programmer(peer).await?.try_read_eeprom(eeprom::NODE_ID).await?;
+    let is_new = |node: &NodeId| {
+        !peer.addresses().contains(node)
+            && !peer.link.claims.is_named(*node)
+            && peer.link.check_node(*node, Intent::Read).is_ok()
+    };
+    if let Some(node) = stored.and_then(NodeId::new).filter(is_new)
+        && identify(&Peer::new(peer.link, node), Purpose::Scan).await?.is_none()
+    {
+        peer.expect_at(node);
+    }
+    Ok(())
 }
 
 enum Examined {

@@ -10,7 +10,9 @@ mod start;
 mod supply;
 mod watch;
 
-pub(crate) use enter::{approach, check_before_stopping, enter, jump, serial_of_one, take_control};
+pub(crate) use enter::{
+    approach, check_before_stopping, enter, jump, seize, serial_of_one, take_control,
+};
 pub(crate) use exit::{conclude, put_back, settle_write};
 pub(crate) use identify::{Purpose, Sighting, identify, look, read_text};
 pub(crate) use sign::await_sign;

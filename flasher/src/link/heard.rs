@@ -45,6 +45,8 @@ pub(crate) struct Heard {
     pub emergencies: Vec<Emergency>,
     /// The last FEh emergency.
     pub announced: Option<Moment>,
+    /// The same, even if it passed for a duplicate: it may have been another module's.
+    pub announced_again: Option<Moment>,
     /// The last FEh emergency that gave a reset, and not a jump, as its cause.
     pub reset: Option<Moment>,
     pub cannot_start: Option<Moment>,
@@ -106,6 +108,7 @@ impl Heard {
     fn hear_emergency(&mut self, emergency: Emergency, now: Moment) {
         match LifeCycle::parse(&emergency.0) {
             Some(LifeCycle::InControl { reset_flags }) => {
+                self.announced_again = Some(now);
                 let is_recent = self.announced.is_some_and(|at| now.time < at.time + SAME_START);
                 let repeats = self.emergencies.last() == Some(&emergency);
                 if is_recent && repeats && self.boot_up < self.announced {
@@ -129,6 +132,11 @@ impl Heard {
     /// Whether its application was last known to be in NMT Stopped, where it answers no SDO.
     pub fn is_nmt_stopped(&self) -> bool {
         self.stopped > self.program_started().max(self.last_reply)
+    }
+
+    /// Whether its last word was that there is no application to start.
+    pub fn has_nothing_to_start(&self) -> bool {
+        self.cannot_start > self.announced.max(self.application())
     }
 
     pub fn has_replied(&self) -> bool {

@@ -46,8 +46,9 @@ pub(crate) async fn prove_write(
             sent => sent.map(|()| true)?,
         };
         let proof = Proof { write, at };
-        // A bootloader that refuses 4Ch may have written the loads all the same.
-        if was_taken && proof.stands(programmer).await? {
+        // The read tells a silent bus from an ignored instruction. A bootloader that refuses 4Ch
+        // may have written the loads all the same.
+        if proof.stands(programmer).await? && was_taken {
             return Ok(Some(proof));
         }
     }

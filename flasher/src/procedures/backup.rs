@@ -1,13 +1,12 @@
 //! Copies a module's flash or EEPROM, and leaves the module as it was found.
 
-use crate::handover::{Purpose, approach, enter};
+use crate::handover::{Purpose, seize};
 use crate::memory::Reader;
 use crate::sdo_client::{Patience, Peer};
 use crate::{Backup, Cause, Memory};
 
 pub(crate) async fn read(peer: &Peer<'_>, memory: Memory) -> Result<Backup, Cause> {
-    let found = approach(peer, Purpose::Borrow).await?;
-    let bootloader = enter(peer, found.as_ref()).await?;
+    let bootloader = seize(peer, Purpose::Borrow, |_| Ok(())).await?;
     let reader = Reader::new(peer, &bootloader).await?;
     let backup = reader.read(memory).await?;
     // The copy is complete, whatever becomes of this.

@@ -16,13 +16,17 @@ const EEPROM_TIME: Duration = Duration::from_millis(50);
 const ATTEMPTS: u32 = 5;
 
 pub(crate) async fn set(peer: &Peer<'_>, new: NodeId, restart: bool) -> Result<(), Cause> {
-    peer.link.check_node(new, Intent::Read)?;
-    let module = identify(peer, Purpose::Report).await?.ok_or(Cause::NoAnswer)?;
+    // This takes seconds, after which a bootloader's window may have closed.
+    check_free(peer, new).await?;
+    let purpose = if restart { Purpose::Borrow } else { Purpose::Report };
+    let module = identify(peer, purpose).await?.ok_or(Cause::NoAnswer)?;
     peer.check_unshared()?;
     if module.nmt_stopped {
         return Err(Cause::NmtStopped);
     }
-    check_free(peer, new).await?;
+    if restart && module.capabilities.is_some() {
+        enter(peer, Some(&module)).await?;
+    }
     write(peer, new).await.map_err(|cause| match (cause, module.control) {
         (
             Cause::Refused {
@@ -70,7 +74,7 @@ async fn write(peer: &Peer<'_>, new: NodeId) -> Result<(), Cause> {
 /// Passes through the bootloader, since not every application reads its EEPROM again on an NMT reset.
 async fn take_effect(peer: &Peer<'_>, module: &Module, new: NodeId) -> Result<(), Cause> {
     peer.expect_at(new);
-    let ours = enter(peer, Some(module)).await?.is_ours();
+    let ours = module.capabilities.is_some() || enter(peer, Some(module)).await?.is_ours();
     match start(peer, ours).await {
         Ok(Started::Silent) => peer.warn(Warning::NotRestarted),
         Ok(_) | Err(Cause::CannotStart) if peer.address() == new => {}

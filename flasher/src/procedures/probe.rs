@@ -259,15 +259,17 @@ impl Probe {
                 Ok::<_, Cause>(Some(proof.write))
             })
             .await;
+        if tried.is_err() {
+            peer.warn(Warning::ProofLeft(page.start()));
+        }
         if bootloader.is_ours() {
             // Whatever has happened: this puts the application's trailer back.
             peer.expect_bootloader();
             peer.uncancelled(programmer.end(Patience::PROMPT)).await?;
-            if stored_crc(peer, Patience::PROMPT)
-                .await?
-                .is_some_and(|is| is != StoredCrc::HalfWritten)
-            {
-                peer.custody.saw(Fact::NothingWritten);
+            match peer.uncancelled(stored_crc(peer, Patience::PROMPT)).await? {
+                None => return Err(Cause::FellSilent(object::STORED_CRC)),
+                Some(StoredCrc::HalfWritten) => return Err(Cause::Mismatch(None)),
+                Some(_) => peer.custody.saw(Fact::NothingWritten),
             }
         }
         let write = tried?;

@@ -7,7 +7,7 @@ use elmbflash_protocol::NodeId;
 
 use super::survey;
 use super::update::Run;
-use crate::handover::{Purpose, approach, conclude, enter};
+use crate::handover::{Purpose, conclude, seize};
 use crate::link::{Intent, Link, Moment};
 use crate::sdo_client::Peer;
 use crate::{Blame, Cause, Control, Error, Event, Outcome};
@@ -99,7 +99,7 @@ impl<'a> Recovery<'a> {
         fail_if(several())?;
         link.listen_first(Intent::Control).await?;
         link.check_node(peer.node, Intent::Control)?;
-        enter(peer, approach(peer, Purpose::Control).await?.as_ref()).await?;
+        seize(peer, Purpose::Control, |_| Ok(())).await?;
         peer.expect_anything();
         fail_if(self.count_down(first_seen + POWER_UP_SPREAD, several).await?)
     }

@@ -3,7 +3,7 @@
 use elmbflash_protocol::{Chip, NodeId, crc16, eeprom};
 
 use super::node_id::check_free;
-use crate::handover::{Purpose, approach, enter, start};
+use crate::handover::{Purpose, seize, start};
 use crate::memory::{Programmer, Reader};
 use crate::sdo_client::{Fact, Patience, Peer};
 use crate::{Backup, Cause, Memory, Module, Stage, Started, Warning};
@@ -40,10 +40,8 @@ impl Restore<'_> {
         if let Some(new) = named {
             check_free(peer, new).await?;
         }
-        let found = approach(peer, Purpose::Borrow).await?;
-        found.iter().try_for_each(|module| self.check_before_stopping(module))?;
-
-        let bootloader = enter(peer, found.as_ref()).await?;
+        let check = |module: &Module| self.check_before_stopping(module);
+        let bootloader = seize(peer, Purpose::Borrow, check).await?;
         if bootloader.is_secure() {
             return Err(Cause::SecureEeprom);
         }
@@ -136,7 +134,7 @@ impl Restore<'_> {
                 && peer.uncancelled(programmer.read_eeprom(at)).await
                     == Ok(present[usize::from(at)])
             {
-                peer.custody.saw(Fact::EepromVerified);
+                peer.custody.saw(Fact::EepromUnchanged);
             }
             written?;
         }

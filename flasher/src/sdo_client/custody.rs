@@ -6,7 +6,6 @@
 //! ends, looks at the module to settle what is still open, and reports [`Custody::state`].
 
 use std::cell::{Cell, RefCell};
-use std::rc::Rc;
 
 use elmbflash_images::SealedImage;
 
@@ -21,6 +20,8 @@ pub(crate) enum Step<'a> {
     Stop {
         interrupts: bool,
     },
+    /// Start the application of a bootloader that we have not stopped.
+    Start,
     /// Change the flash towards this image.
     WriteFlash(&'a SealedImage),
     /// Change a blank page, which our bootloader does under the half-written mark.
@@ -43,7 +44,10 @@ pub(crate) enum Fact {
     Written,
     /// The flash holds the application that it held before the last write was noted.
     NothingWritten,
+    /// The EEPROM holds what was to be written.
     EepromVerified,
+    /// The first write has had no effect.
+    EepromUnchanged,
     Running,
 }
 
@@ -81,14 +85,16 @@ pub(crate) enum Finding {
 #[derive(Default)]
 pub(crate) struct Custody {
     woken: Cell<bool>,
+    told_to_start: Cell<bool>,
     control: Cell<Control>,
     control_before: Cell<Control>,
     ours: Cell<bool>,
     flash: Cell<Flash>,
     write_is_open: Cell<bool>,
     goes_back: Cell<bool>,
-    target: RefCell<Option<Rc<SealedImage>>>,
+    target: RefCell<Option<SealedImage>>,
     eeprom_is_open: Cell<bool>,
+    eeprom_is_new: Cell<bool>,
 }
 
 impl Custody {
@@ -99,9 +105,13 @@ impl Custody {
                 let interrupted = interrupts || self.owes_start();
                 self.control_before.set(self.control.replace(Control::Taken { interrupted }));
             }
+            Step::Start => {
+                self.told_to_start.set(true);
+                self.before(Step::Stop { interrupts: false });
+            }
             Step::WriteFlash(image) => {
                 self.write_is_open.set(true);
-                self.target.replace(Some(Rc::new(image.clone())));
+                self.target.replace(Some(image.clone()));
             }
             Step::WriteScratch => self.write_is_open.set(true),
             Step::GoBack => self.goes_back.set(true),
@@ -116,7 +126,8 @@ impl Custody {
             Fact::Written if self.goes_back.get() => self.close_write(Flash::OldAgain),
             Fact::Written => self.close_write(Flash::New),
             Fact::NothingWritten => self.close_write(self.flash.get()),
-            Fact::EepromVerified => self.eeprom_is_open.set(false),
+            Fact::EepromVerified => self.eeprom_is_new.set(self.eeprom_is_open.replace(false)),
+            Fact::EepromUnchanged => self.eeprom_is_open.set(false),
             Fact::Running if self.is_taken() => self.control.set(Control::Returned),
             Fact::Running => {}
         }
@@ -155,7 +166,7 @@ impl Custody {
     }
 
     /// The last image that we began to write.
-    pub fn target(&self) -> Option<Rc<SealedImage>> {
+    pub fn target(&self) -> Option<SealedImage> {
         self.target.borrow().clone()
     }
 
@@ -174,6 +185,13 @@ impl Custody {
         if self.eeprom_is_open.get() {
             return ModuleState::EepromChanged;
         }
+        match self.state_of_application(finding) {
+            ModuleState::Untouched if self.eeprom_is_new.get() => ModuleState::EepromChanged,
+            state => state,
+        }
+    }
+
+    fn state_of_application(&self, finding: Finding) -> ModuleState {
         match (self.flash.get(), self.control.get(), finding) {
             (Flash::New, ..) => ModuleState::Written,
             (Flash::OldAgain, Control::Returned, _) => ModuleState::RolledBack,
@@ -183,7 +201,9 @@ impl Custody {
             (.., Finding::Unstartable) => ModuleState::NoApplication,
             (.., Finding::Startable) => ModuleState::Stopped,
             // It waited before we came, and still does.
-            (_, Control::Taken { interrupted: false }, _) => ModuleState::Untouched,
+            (_, Control::Taken { interrupted: false }, _) if !self.told_to_start.get() => {
+                ModuleState::Untouched
+            }
             (.., Finding::Waiting) => ModuleState::Stopped,
             (.., Finding::Silence) => ModuleState::PerhapsStopped,
         }

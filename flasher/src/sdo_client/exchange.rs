@@ -17,6 +17,10 @@ const JITTER: Duration = Duration::from_millis(10);
 /// The lateness assumed of a node that has never answered.
 const FIRST_LATENESS: Duration = Duration::from_millis(40);
 
+/// The lateness that a doubtful sample can bring about, and that any can.
+const DOUBTFUL_LATENESS: Duration = Duration::from_millis(160);
+const LONGEST_LATENESS: Duration = Duration::from_secs(5);
+
 const LONGEST_BACKOFF: Duration = Duration::from_secs(1);
 
 /// How long to keep asking.
@@ -77,9 +81,9 @@ impl Peer<'_> {
         let lateness = match self.lateness.get() {
             Some(smoothed) => (smoothed * 7 + sample.min(self.grace() * 2)) / 8,
             // The first request may have found the node still starting.
-            None => sample.min(FIRST_LATENESS * 4),
+            None => sample.min(DOUBTFUL_LATENESS),
         };
-        self.lateness.set(Some(lateness));
+        self.lateness.set(Some(lateness.min(LONGEST_LATENESS)));
         self.answered_at.set(Some(self.link.now()));
     }
 
@@ -94,17 +98,27 @@ impl Peer<'_> {
         let work = if let Patience::Insist(work) = patience { work } else { Duration::ZERO };
         let mut wait = self.grace() + work;
         let mut first_due = None;
+        let mut replies = 0;
         // What waits already cannot be the reply.
         self.find_reply(|_| None::<()>);
         for tries in 1.. {
             self.twins.borrow_mut().note_request(&data);
             let mut due = self.send(data, 1).await?;
-            let look = || self.find_reply(|data| accept(&padded(data)?));
+            let look = || {
+                self.find_reply(|data| {
+                    replies += 1;
+                    accept(&padded(data)?)
+                })
+            };
             let reply = self.until_late(&mut due, wait, look).await?;
             let first_due = *first_due.get_or_insert(due);
             if let Some(reply) = reply {
                 if work.is_zero() {
-                    self.note_reply(first_due);
+                    // A node that answers every try at once, but wrongly, is not a slow one.
+                    let longest = self.lateness().max(DOUBTFUL_LATENESS);
+                    let earliest = self.link.now().saturating_sub(longest);
+                    let is_prompt = tries > 1 && replies >= tries;
+                    self.note_reply(if is_prompt { first_due.max(earliest) } else { first_due });
                 }
                 return Ok(Some(reply));
             }

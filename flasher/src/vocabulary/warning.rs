@@ -144,7 +144,7 @@ impl fmt::Display for Warning {
             ),
             Self::ProofLeft(at) => write!(
                 f,
-                "the four bytes of the test write stay at {at}, beyond the application, until its \
+                "the bytes of the test write may stay at {at}, beyond the application, until its \
                  next update"
             ),
             Self::MayHangElmb => f.write_str(

@@ -85,7 +85,7 @@ fn after_every_frame() {
 fn an_end_instruction_from_a_dead_hosts_session_does_not_spoil_a_later_update() {
     let case = case(Route::Elmb);
     let mut rig = abandoned(&case, 400).unwrap();
-    assert!(rig.module().application_section().starts_with(&case.new.body[..256]));
+    assert!(rig.module().application_section()[256..512] == case.new.body[256..512]);
     master::download(&mut rig.bus, &case.new.body[..case.new.body.len() - 2]).unwrap();
     master::write(&mut rig.bus, object::PROGRAMMING, &[isp::END, 0, 0, 0]).unwrap();
     assert_eq!(rig.check_power_up(), Ok(()));

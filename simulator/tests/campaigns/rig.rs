@@ -156,7 +156,10 @@ impl<'a> Rig<'a> {
         for logged in &self.bus.log()[first..] {
             let (id, data) = (logged.frame.data_id(), logged.frame.data());
             let is_for = |&(node, _): &(NodeId, _)| {
-                id == Some(node.sdo_request_id())
+                let guards =
+                    logged.frame.is_remote() && logged.frame.id() == node.boot_up_id().into();
+                guards
+                    || id == Some(node.sdo_request_id())
                     || id == Some(NMT_ID) && data == [NMT_RESET_NODE, node.get()]
             };
             let is_proper = id == Some(stream::DEFAULT_ID) || self.fleet.iter().any(is_for);

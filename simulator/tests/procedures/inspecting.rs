@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use elmbflash_flasher::bus::Bus;
+use elmbflash_flasher::bus::{Bus, Frame};
 use elmbflash_flasher::{Cause, Control, StoredCrc};
 use elmbflash_protocol::{Chip, NodeId};
 use elmbflash_simulator::{BootloaderKind, Quirk, ResetCause, Running};
@@ -35,7 +35,9 @@ fn a_scan_tells_applications_from_bootloaders_by_reading_alone() {
     assert_eq!(modules[0].stored_crc, StoredCrc::Value(crc));
     assert_eq!(modules[1].chip, Some(Chip::At90can64));
     assert!(modules[3].shared_node_id && !modules[0].shared_node_id);
-    assert!(rack.sent().all(|frame| frame.id() >> 8 == 6 && frame.data()[0] == 0x40));
+    let is_read = |frame: Frame| frame.id() >> 8 == 6 && frame.data()[0] == 0x40;
+    let guards_silent = |frame: Frame| frame.is_remote() && (0x704..0x77F).contains(&frame.id());
+    assert!(rack.sent().all(|frame| is_read(frame) || guards_silent(frame)));
 }
 
 #[test]

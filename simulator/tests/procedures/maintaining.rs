@@ -59,7 +59,7 @@ fn start_ends_the_window_and_leaves_a_running_application_alone() {
         let mut rack = Rack::new([module(1).bootloader(bootloader)]);
         rack.module_mut(0).reset(ResetCause::PowerOn);
         assert_eq!(rack.flasher().start(node(1)), Ok(Started::Running));
-        assert!(rack.bus.now() < Duration::from_secs(2));
+        assert!(rack.module(0).starts()[0].time < Duration::from_secs(2));
         assert_eq!(rack.flasher().start(node(1)), Ok(Started::AlreadyRunning));
         rack.assert_restarted_unchanged(0);
     }
@@ -84,17 +84,61 @@ fn a_hung_module_is_caught_at_power_up() {
 }
 
 #[test]
-fn recover_does_not_guess() {
-    let mut rack = Rack::new([module(1), module(2)]);
-    let recover = |rack: &mut Rack| {
-        let outcome = rack.flasher().recover(None, WAIT, &firmware(700, 1), &Options::default());
-        outcome.unwrap_err().cause
-    };
-    assert_eq!(recover(&mut rack), Cause::NoneAppeared);
-    cycle_power_at(&mut rack, 0, 3000);
-    cycle_power_at(&mut rack, 1, 3500);
-    assert_eq!(recover(&mut rack), Cause::SeveralAppeared(vec![node(1), node(2)]));
-    assert_eq!(rack.bus.host_frame_count(), 0);
+fn recover_does_not_guess_while_a_crate_comes_up() {
+    let image = firmware(700, 1);
+    let recover = |rack: &mut Rack| rack.flasher().recover(None, WAIT, &image, &Options::default());
+    assert_eq!(recover(&mut Rack::new([module(1)])).unwrap_err().cause, Cause::NoneAppeared);
+    for bootloader in BOOTLOADERS {
+        for lead in [10, 500, 1200, 3000, 4500, 9000] {
+            let healthy = module(1).bootloader(bootloader.clone());
+            let mut rack = Rack::new([healthy, module(2).quirk(Quirk::Hung)]);
+            cycle_power_at(&mut rack, 0, 3000);
+            cycle_power_at(&mut rack, 1, 3000 + lead);
+            assert_eq!(
+                recover(&mut rack).unwrap_err().cause,
+                Cause::SeveralAppeared(vec![node(1), node(2)])
+            );
+            rack.bus.run_for(Duration::from_secs(5));
+            rack.assert_restarted_unchanged(0);
+            assert_eq!(rack.module(1).flash_operations(), 0);
+        }
+    }
+}
+
+#[test]
+fn recover_takes_a_bootloader_that_waits_already() {
+    let image = firmware(700, 1);
+    for bootloader in BOOTLOADERS {
+        for named in [None, Some(node(1))] {
+            let mut rack =
+                Rack::new([module(1).bootloader(bootloader.clone()).flash(&[]), module(2)]);
+            rack.bus.run_for(Duration::from_secs(5));
+            let mut events = Vec::new();
+            let mut flasher = rack.flasher().on_event(|event| events.push(event.clone()));
+            flasher.recover(named, WAIT, &image, &Options::default()).unwrap().result.unwrap();
+            drop(flasher);
+            assert!(!events.contains(&Event::AwaitingPowerCycle));
+            rack.assert_runs(0, &image);
+            rack.assert_never_stopped(1);
+        }
+    }
+}
+
+#[test]
+fn recover_counts_down_and_reaches_a_module_that_acknowledges_nothing() {
+    let (dark, image) = (firmware(300, 2), firmware(700, 1));
+    let mut rack = Rack::new([module(1).image(&dark).unwrap().quirk_of(&dark, Quirk::Silent)]);
+    cycle_power_at(&mut rack, 0, 6000);
+    let mut left = Vec::new();
+    let mut flasher = rack.flasher().on_event(|event| {
+        if let Event::TimeLeft(time) = event {
+            left.push(time.as_secs());
+        }
+    });
+    flasher.recover(None, WAIT, &image, &Options::default()).unwrap().result.unwrap();
+    drop(flasher);
+    assert!(left.windows(3).any(|three| three == [17, 16, 15]), "{left:?}");
+    rack.assert_runs(0, &image);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use elmbflash_flasher::{Action, Cause, ModuleState, Options, Protocol, Stage};
 use elmbflash_protocol::{ByteAddress, Chip, ERASED};
 use elmbflash_simulator::{BootloaderKind, Module, ModuleBuilder, Quirk, ResetCause, Running};
 
-use crate::rack::*;
+use crate::rack::{Rack, by, firmware, node, with_same_crc};
 
 fn original(chip: Chip) -> ModuleBuilder {
     Module::builder(chip, node(1)).bootloader(BootloaderKind::Nikhef)
@@ -42,15 +42,6 @@ fn no_instruction_reaches_an_application_that_starts_as_the_update_begins() {
         let is_refusal = |data: &[u8]| data.starts_with(&[0x80, 0x50, 0x5F]);
         assert!(!rack.bus.log().iter().any(|logged| is_refusal(logged.frame.data())));
     }
-}
-
-#[test]
-fn an_elmbio_above_64_kib_is_not_asked_for_the_check_that_hangs_it() {
-    let image = firmware(66_000, 1);
-    let mut rack = Rack::new([original(Chip::Atmega128).quirk(Quirk::HangsOnLongFlashCheck)]);
-    assert!(rack.flash(&image, &Options::default()).unwrap().confirmed);
-    rack.assert_runs(0, &image);
-    assert!(rack.flasher().info(node(1)).is_ok());
 }
 
 #[test]

@@ -4,10 +4,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use elmbflash_flasher::bus::{Bus, Frame};
-use elmbflash_flasher::{Error, Event, Flasher, Options, Outcome, Protocol, Stage, Update};
+use elmbflash_flasher::{
+    Error, Event, Flasher, Options, Outcome, Protocol, Stage, Update, Warning,
+};
 use elmbflash_images::Image;
 use elmbflash_protocol::{Chip, ERASED, NodeId, stream};
-use elmbflash_simulator::{DeviceId, Module, ModuleBuilder, Running, Sender, VirtualBus, When};
+use elmbflash_simulator::{
+    BootloaderKind, DeviceId, Module, ModuleBuilder, Running, Sender, VirtualBus, When,
+};
 
 pub const BITRATE: u32 = 125_000;
 pub const PROTOCOLS: [Protocol; 3] = [Protocol::Elmb, Protocol::Block, Protocol::Stream];
@@ -18,6 +22,10 @@ pub fn node(id: u8) -> NodeId {
 
 pub fn module(id: u8) -> ModuleBuilder {
     Module::builder(Chip::At90can64, node(id))
+}
+
+pub fn original(id: u8) -> ModuleBuilder {
+    module(id).bootloader(BootloaderKind::Nikhef)
 }
 
 /// Random runs and repeats of earlier ones, as in compiled code.
@@ -111,6 +119,23 @@ impl Rack {
         flasher.flash(&[node(1)], image, options).unwrap().remove(0).result.unwrap_err()
     }
 
+    /// As another master would.
+    pub fn send(&mut self, id: u16, data: &[u8]) {
+        self.bus.send(&Frame::new(id, data)).unwrap();
+        self.bus.run_for(Duration::from_millis(50));
+    }
+
+    /// Runs `command`, and gives its warnings too.
+    pub fn warned<T>(&mut self, command: impl FnOnce(&mut Flasher) -> T) -> (T, Vec<Warning>) {
+        let mut warnings = Vec::new();
+        let result = command(&mut self.flasher().on_event(|event| {
+            if let Event::Warning { warning, .. } = event {
+                warnings.push(warning.clone());
+            }
+        }));
+        (result, warnings)
+    }
+
     pub fn sent(&self) -> impl Iterator<Item = Frame> {
         let log = self.bus.log().iter();
         log.filter(|logged| logged.sender == Sender::Host).map(|logged| logged.frame)
@@ -147,5 +172,16 @@ impl Rack {
         let module = self.module(index);
         assert_eq!(module.running(), Running::Application);
         assert_eq!((module.starts().len(), module.flash_operations()), (1, 0));
+    }
+}
+
+/// `FRAMES=1` prints the last command's frames when a test fails.
+impl Drop for Rack {
+    fn drop(&mut self) {
+        let is_wanted = std::thread::panicking() && std::env::var_os("FRAMES").is_some();
+        for logged in self.bus.log().iter().filter(|_| is_wanted) {
+            let (time, frame) = (logged.end.as_secs_f64(), logged.frame);
+            println!("{time:9.4} {:03X} {:02X?}", frame.id(), frame.data());
+        }
     }
 }

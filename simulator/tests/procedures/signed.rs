@@ -82,3 +82,54 @@ fn an_image_for_another_chip_or_device_is_refused_before_the_module_is_stopped()
         rack.assert_never_stopped(0);
     }
 }
+
+#[test]
+fn a_blank_secure_module_that_refuses_a_key_is_not_said_to_be_startable() {
+    let forged =
+        signed(&firmware(900, 2), Chip::At90can64, "MiHV", &PrivateKey::generate().unwrap());
+    let mut rack =
+        Rack::new([module(1).bootloader(BootloaderKind::Secure(KEY.public_key())).flash(&[])]);
+    let error = rack.flash(&forged, &Options::default()).unwrap_err();
+    assert_eq!(
+        (error.cause, error.state),
+        (Cause::SignatureRefused, Some(ModuleState::NoApplication))
+    );
+}
+
+#[test]
+fn a_secure_module_goes_back_to_its_signed_application_and_takes_no_eeprom() {
+    let (old, code) = (release(&firmware(900, 1)), firmware(900, 2));
+    let mut rack = Rack::new([secure(1, &old).quirk_of(&code, Quirk::Silent)]);
+    let error = rack.flash(&release(&code), &crate::trials::on_trial()).unwrap_err();
+    assert_eq!(error.state, Some(ModuleState::RolledBack), "{error}");
+    rack.assert_runs(0, &old);
+
+    let backup = rack.module(0).eeprom().to_vec();
+    let error = rack.flasher().restore_eeprom(node(1), &backup, false, |_| Ok(())).unwrap_err();
+    assert_eq!((error.cause, error.state), (Cause::SecureEeprom, Some(ModuleState::Restarted)));
+}
+
+#[test]
+fn a_lower_counter_is_refused_and_a_trial_across_a_raise_is_warned_of() {
+    let counted = |counter| {
+        let request =
+            firmware(900, counter as u64).signing_request(Chip::At90can64, "MiHV", "1.0").unwrap();
+        let sealed = request.with_counter(counter).unwrap().sign(&KEY).unwrap();
+        Image::from_flash(sealed.body()).with_trailer(Chip::At90can64, sealed.trailer())
+    };
+    // The counter's page lies beyond the image.
+    let assert_holds = |rack: &Rack, counter| {
+        let sealed = counted(counter).seal(Chip::At90can64).unwrap();
+        assert!(rack.module(0).application_section().starts_with(sealed.body()));
+        assert_eq!(rack.module(0).running(), elmbflash_simulator::Running::Application);
+    };
+    let mut rack = Rack::new([secure(1, &counted(3)).anti_rollback()]);
+    let error = rack.flash(&counted(2), &Options::default()).unwrap_err();
+    assert_eq!(error.cause, Cause::Downgrade { image: 2, least: 3 });
+    assert_eq!(error.state, Some(ModuleState::Restarted));
+    assert_holds(&rack, 3);
+
+    let outcome = rack.flash_all(&[1], &counted(4), &crate::trials::on_trial()).remove(0);
+    assert_eq!(outcome.warnings, [Warning::CounterRises { from: 3, to: 4 }]);
+    assert_holds(&rack, 4);
+}

@@ -31,15 +31,15 @@ fn every_protocol_updates_both_chips() {
 }
 
 #[test]
-fn a_full_chip_is_updated_without_asking_its_application_for_the_check_that_hangs_it() {
+fn a_full_chip_is_updated_without_asking_its_application_for_a_check_that_may_hang_it() {
     let image = firmware(Chip::At90can128.code_capacity() as usize, 1);
     for protocol in [Protocol::Block, Protocol::Stream] {
-        let large = Module::builder(Chip::At90can128, node(1)).quirk(Quirk::HangsOnLongFlashCheck);
+        let large = Module::builder(Chip::At90can128, node(1));
         let mut rack = Rack::new([large]);
         assert!(rack.flash(&image, &by(protocol)).unwrap().confirmed);
         rack.assert_runs(0, &image);
         assert!(!rack.flasher().verify(node(1), &image).unwrap().flash_checked);
-        assert!(rack.flasher().info(node(1)).is_ok());
+        assert!(!rack.sent().any(|frame| frame.data().starts_with(&[0x40, 0x00, 0x30, 1])));
     }
 }
 
@@ -123,6 +123,10 @@ fn an_update_cancelled_before_it_writes_leaves_the_application_running() {
     rack.assert_never_stopped(0);
 
     let error = rack.cancel_flash(&image, &options, (Stage::Entering, 0));
+    assert_eq!(error.state, Some(ModuleState::Untouched));
+    rack.assert_never_stopped(0);
+
+    let error = rack.cancel_flash(&image, &by(Protocol::Elmb), (Stage::Erasing, 0));
     assert_eq!(error.state, Some(ModuleState::Restarted));
     rack.assert_restarted_unchanged(0);
 }

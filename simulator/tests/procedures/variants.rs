@@ -76,7 +76,8 @@ fn a_foreign_bootloader_with_3000h_is_read_back_only_to_find_a_fault() {
     flash(&mut rack, with_flash_check, &image, &Options::default()).result.unwrap();
     rack.assert_runs(0, &image);
     let is_read = |frame: &Frame| matches!(frame.data(), [_, 0x50, 0x5F, 1, 0x20 | 0x28, ..]);
-    assert!(rack.sent().filter(is_read).count() < 20);
+    // One page is read to find a blank one for the test write.
+    assert!(rack.sent().filter(is_read).count() < 256 + 40);
 
     let mut rack = Rack::new([original]);
     rack.module_mut(0).stick_cell(ByteAddress(1000), ERASED);

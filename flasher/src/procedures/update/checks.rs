@@ -15,8 +15,9 @@ use crate::{Cause, Control, Module, Warning};
 /// What NIKHEF's ELMBio and ELMBfw call themselves.
 const ELMB: &str = "ELMB";
 
-/// Needs no module: an ELMBio of this size hangs in any.
-pub(super) fn check_elmbio(image: &Image, options: &Options) -> Result<(), Cause> {
+/// The checks that need no module.
+pub(super) fn check_image(image: &Image, options: &Options) -> Result<(), Cause> {
+    image.check()?;
     match image.elmbio_version() {
         Some(version) if !options.force && seal_for_any(image)?.hangs_elmbio() => {
             Err(Cause::UnfitImage {
@@ -186,7 +187,7 @@ fn seal(peer: &Peer<'_>, run: &Run<'_>, chip: Chip) -> Result<SealedImage, Cause
         Some(signed) if signed.chip != chip => {
             Err(Cause::SignedForOtherChip { signed: signed.chip, found: chip })
         }
-        _ => Ok(image.seal(chip)?),
+        _ => Ok(run.share(image.seal(chip)?)),
     }
 }
 

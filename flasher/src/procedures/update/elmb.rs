@@ -8,6 +8,7 @@ use crate::sdo_client::{Patience, Peer, Step};
 use crate::{Cause, Stage};
 
 pub(super) async fn update(peer: &Peer<'_>, image: &SealedImage) -> Result<(), Cause> {
+    peer.stage(Stage::Erasing);
     let written = write(Programmer::enable_ours(peer).await?, image).await;
     memory::explained(peer, written).await
 }

@@ -1,5 +1,6 @@
 //! How long updates take, roughly: from the frames that they need, and the chip's times at 4 MHz.
 
+use std::ops::AddAssign;
 use std::time::Duration;
 
 use elmbflash_images::{Image, SealedImage};
@@ -31,6 +32,13 @@ pub struct Estimate {
     pub ours: Duration,
     /// If all have one like NIKHEF's.
     pub foreign: Duration,
+}
+
+impl AddAssign for Estimate {
+    fn add_assign(&mut self, later: Self) {
+        self.ours += later.ours;
+        self.foreign += later.foreign;
+    }
 }
 
 impl Estimate {

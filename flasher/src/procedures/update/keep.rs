@@ -7,14 +7,18 @@ use super::Run;
 use crate::link::{NO_DEADLINE, Turn};
 use crate::memory::{Bootloader, Reader, digest_of, flash_digest};
 use crate::sdo_client::Peer;
-use crate::{Backup, Cause, Control, Memory, Module, Outcome, Stage};
+use crate::{Backup, Cause, Memory, Module, Outcome, Stage};
 
 /// Stores what modules held before an update, and may refuse a module. An error from any method
 /// ends that module's update before anything is erased.
 pub trait Keeper {
-    /// Asked before `module` is stopped, unless it is silent, and again once its bootloader is in
-    /// control. The serial number is then the one in its EEPROM.
-    fn admit(&self, module: &Module) -> Result<Kept, Cause>;
+    /// Asked before `module` is stopped, unless it is silent.
+    fn admit(&self, _module: &Module) -> Result<(), Cause> {
+        Ok(())
+    }
+
+    /// Asked once the module's bootloader is in control. `serial` is the number in its EEPROM.
+    fn wants(&self, node: NodeId, serial: Option<u32>) -> Result<Kept, Cause>;
 
     /// Applications that modules may well hold. One that a module is proved to hold is not read
     /// from it.
@@ -55,14 +59,7 @@ impl Run<'_> {
         bootloader: &Bootloader<'_>,
     ) -> Result<Option<SealedImage>, Cause> {
         let kept = match self.keeper {
-            Some(keeper) => {
-                let module = Module::new(peer.node, Control::Bootloader);
-                keeper.admit(&Module {
-                    serial: bootloader.serial,
-                    chip: Some(bootloader.chip),
-                    ..module
-                })?
-            }
+            Some(keeper) => keeper.wants(peer.node, bootloader.serial)?,
             None if self.options.trial => {
                 Kept { wants_eeprom: false, application: Earlier::Wanted }
             }
@@ -77,7 +74,8 @@ impl Run<'_> {
             Earlier::Known(image) => Some(image),
             Earlier::Nothing => None,
         };
-        Ok(application.and_then(|image| image.seal(bootloader.chip).ok()))
+        let sealed = application.and_then(|image| image.seal(bootloader.chip).ok());
+        Ok(sealed.map(|sealed| self.share(sealed)))
     }
 
     async fn keep_flash(

@@ -19,7 +19,9 @@ mod stream;
 mod transfer;
 mod trial;
 
-use elmbflash_images::Image;
+use std::cell::RefCell;
+
+use elmbflash_images::{Image, SealedImage};
 use elmbflash_protocol::NodeId;
 
 use crate::Cause;
@@ -46,6 +48,7 @@ pub(crate) struct Run<'a> {
     block_transfers: Turns,
     backups: Turns,
     trials: Turns,
+    sealed: RefCell<Vec<SealedImage>>,
 }
 
 impl<'a> Run<'a> {
@@ -57,8 +60,7 @@ impl<'a> Run<'a> {
         options: &'a Options<'a>,
         keeper: Option<&'a dyn Keeper>,
     ) -> Result<Self, Cause> {
-        image.check()?;
-        checks::check_elmbio(image, options)?;
+        checks::check_image(image, options)?;
         let packer = Packer::default();
         if options.may_stream() && !options.dry_run {
             packer.anticipate(image, options.from);
@@ -74,6 +76,16 @@ impl<'a> Run<'a> {
             block_transfers: Turns::default(),
             backups: Turns::default(),
             trials: Turns::default(),
+            sealed: RefCell::default(),
+        })
+    }
+
+    /// One copy of each image serves all the modules, of which there may be over a hundred.
+    fn share(&self, image: SealedImage) -> SealedImage {
+        let mut known = self.sealed.borrow_mut();
+        known.iter().find(|&other| *other == image).cloned().unwrap_or_else(|| {
+            known.push(image.clone());
+            image
         })
     }
 

@@ -11,7 +11,7 @@ use elmbflash_protocol::{Chip, NodeId, stream};
 use crate::{Cause, Error, Warning};
 
 /// A way to get an image into a bootloader.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Protocol {
     /// Object 5F50h, a byte at a time, as NIKHEF's bootloader takes it.
@@ -83,6 +83,11 @@ pub struct Options<'a> {
 }
 
 impl Options<'_> {
+    /// Refuses an image that no module would take with these options. It needs no bus.
+    pub fn check(&self, image: &Image) -> Result<(), Error> {
+        Ok(super::checks::check_image(image, self)?)
+    }
+
     pub(crate) fn parallel(&self) -> usize {
         self.parallel.map_or(2, |parallel| parallel.get().into())
     }

@@ -142,7 +142,7 @@ pub enum Cause {
     /// The EEPROM's cell at this address does not take its value.
     EepromCell(u16),
     /// A [`Keeper`](crate::Keeper) found another serial number than the one `expected`.
-    OtherModule { expected: u32, found: Option<u32> },
+    OtherModule { expected: String, found: Option<u32> },
     /// A backup could not be stored, for this reason.
     NotSaved(String),
 }

@@ -114,9 +114,8 @@ impl fmt::Display for Cause {
             }
             OtherModule { expected, found } => write!(
                 f,
-                "this is another module: its serial number is {}, not {}",
+                "this is another module: its serial number is {}, not {expected}",
                 found.map_or("missing".into(), serial_text),
-                serial_text(*expected)
             ),
             NotSaved(reason) => write!(f, "the backup could not be saved: {reason}"),
         }
@@ -163,7 +162,7 @@ impl Cause {
             }
             WrongDevice { .. } => "check the node-ID; `elmbflash scan` lists the names",
             NoApplicationName(_) => {
-                "check the serial number with `elmbflash info`, then flash this node without \
+                "check the serial number with `elmbflash info`, then `flash` this node without \
                  --device"
             }
             NoBootloader => "install one with an ISP programmer: see `elmbflash bootloader`",
