@@ -8,11 +8,12 @@ use elmbflash_tests::firmware::repository;
 use tempfile::TempDir;
 
 /// The crates that are published with the binary's.
-const LIBRARIES: [&str; 5] = [
+const LIBRARIES: [&str; 6] = [
     "elmbflash-protocol",
     "elmbflash-bootloader",
     "elmbflash-images",
     "elmbflash-flasher",
+    "elmbflash-rollout",
     "elmbflash-simulator",
 ];
 
