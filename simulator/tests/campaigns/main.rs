@@ -13,6 +13,7 @@ mod power;
 mod rig;
 mod scenario;
 mod secure;
+mod truth;
 mod twins;
 
 use std::sync::Mutex;
