@@ -1,10 +1,10 @@
 //! Results go to stdout, and all else to stderr. Neither fails when its pipe is closed or its
 //! terminal is gone: an update must not stop because nobody reads about it.
 
-use std::cell::Cell;
 use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
 use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 
 use console::Term;
@@ -27,10 +27,10 @@ pub struct Console {
     /// It draws nothing unless stderr is a terminal, and makes way for all that is said.
     pub bar: ProgressBar,
     json: bool,
-    simulated: Cell<bool>,
+    simulated: AtomicBool,
     /// `simulate` reports when it is ready, not when it ends.
-    reported: Cell<bool>,
-    output_lost: Cell<bool>,
+    reported: AtomicBool,
+    output_lost: AtomicBool,
 }
 
 impl Console {
@@ -38,9 +38,9 @@ impl Console {
         Self {
             bar: BAR.clone(),
             json,
-            simulated: Cell::new(false),
-            reported: Cell::new(false),
-            output_lost: Cell::new(false),
+            simulated: false.into(),
+            reported: false.into(),
+            output_lost: false.into(),
         }
     }
 
@@ -55,16 +55,16 @@ impl Console {
     }
 
     pub fn mark_simulated(&self) {
-        self.simulated.set(true);
+        self.simulated.store(true, Relaxed);
     }
 
     pub fn is_simulated(&self) -> bool {
-        self.simulated.get()
+        self.simulated.load(Relaxed)
     }
 
     /// Prints the result, unless one has been printed.
     pub fn print(&self, report: Report) {
-        if self.reported.replace(true) {
+        if self.reported.swap(true, Relaxed) {
             return;
         }
         if self.json {
@@ -76,7 +76,7 @@ impl Console {
 
     pub fn print_json(&self, Report { mut fields, failure, .. }: Report) {
         fields["ok"] = failure.is_none().into();
-        fields["simulated"] = self.simulated.get().into();
+        fields["simulated"] = self.simulated.load(Relaxed).into();
         fields["warnings"] = std::mem::take(&mut *warnings()).into();
         let has_failed = failure.is_some();
         if let Some(failure) = failure {
@@ -91,7 +91,7 @@ impl Console {
         let failure = report.failure.clone();
         self.print(report);
         let Some(failure) = failure else {
-            return if self.output_lost.get() {
+            return if self.output_lost.load(Relaxed) {
                 Kind::Output.exit_code()
             } else {
                 ExitCode::SUCCESS
@@ -116,7 +116,7 @@ impl Console {
             && !has_no_reader(&error)
         {
             say(format_args!("error: cannot write the result: {error}"));
-            self.output_lost.set(true);
+            self.output_lost.store(true, Relaxed);
         }
     }
 }

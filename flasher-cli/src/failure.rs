@@ -140,6 +140,19 @@ impl From<ImageError> for Failure {
     }
 }
 
+impl From<elmbflash_rollout::Error> for Failure {
+    fn from(error: elmbflash_rollout::Error) -> Self {
+        use elmbflash_rollout::Error::*;
+        let kind = match error {
+            Image(error) => return error.into(),
+            Unwritable(..) => Kind::Output,
+            Damaged(..) | Newer(..) => Kind::Image,
+            _ => Kind::Usage,
+        };
+        Self::new(kind, error.to_string(), error.help())
+    }
+}
+
 impl From<elmbflash_flasher::Error> for Failure {
     fn from(error: elmbflash_flasher::Error) -> Self {
         let kind = match error.blame() {

@@ -8,6 +8,7 @@ use elmbflash_protocol::NodeId;
 use indicatif::ProgressStyle;
 
 use crate::console::Console;
+use crate::escape;
 use crate::report::rough_time;
 
 const BAR: &str = "{spinner} {msg} [{wide_bar}] {percent:>3}% {elapsed:>3}{prefix}";
@@ -20,7 +21,7 @@ const TICK: Duration = Duration::from_millis(150);
 pub struct Progress<'a> {
     console: &'a Console,
     /// The modules at work.
-    positions: BTreeMap<NodeId, Position>,
+    positions: BTreeMap<(Option<String>, NodeId), Position>,
     /// The stage that the bar shows, whose it is, and whether it has a measure.
     shown: Option<(String, bool)>,
     said_left: Option<Duration>,
@@ -38,6 +39,12 @@ impl<'a> Progress<'a> {
     }
 
     pub fn show(&mut self, event: &Event) {
+        self.show_on(None, event);
+    }
+
+    /// `bus` is named if there are several.
+    pub fn show_on(&mut self, bus: Option<&str>, event: &Event) {
+        let prefix = || bus.map_or(String::new(), |bus| format!("{}, ", escape::line(bus)));
         match *event {
             Event::AwaitingPowerCycle => {
                 self.console
@@ -51,10 +58,10 @@ impl<'a> Progress<'a> {
                 self.said_left = None;
             }
             Event::Progress { node, stage, done, total } => {
-                self.positions.insert(node, Position { stage, done, total });
+                self.positions.insert((bus.map(Into::into), node), Position { stage, done, total });
                 // Those that wait must not take the bar from those at work.
                 if stage != Stage::Waiting {
-                    self.draw(node, stage);
+                    self.draw(&prefix(), node, stage);
                 }
             }
             Event::Scanning { done, total } => {
@@ -62,14 +69,26 @@ impl<'a> Progress<'a> {
             }
             Event::TimeLeft(left) => self.show_time_left(left),
             Event::Finished { node, .. } => {
-                self.positions.remove(&node);
+                self.positions.remove(&(bus.map(Into::into), node));
             }
             Event::Warning { node, ref warning } => {
-                self.console.warn(format_args!("node {node}: {warning}"))
+                self.console.warn(format_args!("{}node {node}: {warning}", prefix()))
             }
-            Event::Retrying(ref error) => self.console.warn(format_args!("{error}; trying again")),
+            Event::Retrying(ref error) => {
+                self.console.warn(format_args!("{}{error}; trying again", prefix()))
+            }
             _ => {}
         }
+    }
+
+    /// Takes the bar away until there is something new to show.
+    pub fn clear(&mut self) {
+        let bar = &self.console.bar;
+        bar.disable_steady_tick();
+        bar.set_message("");
+        bar.finish_and_clear();
+        self.positions.clear();
+        self.shown = None;
     }
 
     fn show_time_left(&mut self, left: Duration) {
@@ -86,12 +105,12 @@ impl<'a> Progress<'a> {
     }
 
     /// One bar stands for all the modules that are in the same stage as `node`.
-    fn draw(&mut self, node: NodeId, stage: Stage) {
+    fn draw(&mut self, prefix: &str, node: NodeId, stage: Stage) {
         let alike = || self.positions.values().filter(|position| position.stage == stage);
         let total: u64 = alike().map(|position| u64::from(position.total)).sum();
         let done: u64 = alike().map(|position| u64::from(position.done)).sum();
         let message = match alike().count() {
-            1 => format!("node {node}: {stage}"),
+            1 => format!("{prefix}node {node}: {stage}"),
             count => format!("{count} modules: {stage}"),
         };
         self.draw_bar(message, done, total);
@@ -105,6 +124,9 @@ impl<'a> Progress<'a> {
         }
         let shown = Some((message.clone(), total > 0));
         let is_new = self.shown != shown;
+        if bar.is_finished() {
+            bar.reset();
+        }
         if is_new {
             // Each call draws, and the new stage must not appear with the old one's measure.
             bar.set_style(style(SPINNER));

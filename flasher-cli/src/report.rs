@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use elmbflash_flasher::Estimate;
 use serde_json::{Value, json};
 
 use crate::failure::Failure;
@@ -43,6 +44,14 @@ pub fn rough_time(time: Duration) -> String {
         seconds @ ..=5400.0 => format!("{:.0} min", seconds / 60.0),
         seconds => format!("{:.1} h", seconds / 3600.0),
     }
+}
+
+pub fn expected_time(estimate: Estimate) -> String {
+    format!(
+        "This takes about {} with elmbflash's bootloader, or {} with NIKHEF's.",
+        rough_time(estimate.ours),
+        rough_time(estimate.foreign)
+    )
 }
 
 pub fn hex_digits(bytes: &[u8]) -> String {

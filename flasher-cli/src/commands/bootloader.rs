@@ -4,11 +4,12 @@ use std::path::PathBuf;
 
 use clap::Args;
 use elmbflash_images::{
-    BootloaderOptions, DrivenPin, ImageError, PublicKey, ReadyBootloader, ready_bootloader_with,
+    BootloaderOptions, DrivenPin, ImageError, ReadyBootloader, ready_bootloader_with,
 };
 use elmbflash_protocol::Chip;
 use serde_json::json;
 
+use super::image_file::read_key;
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
 use crate::files::Output;
@@ -68,7 +69,7 @@ pub struct Bootloader {
 impl Bootloader {
     pub fn run(self, console: &Console) -> Result<Report, Failure> {
         let Self { chip, clock, bitrate, .. } = self;
-        let key = self.key.as_deref().map(PublicKey::read).transpose()?;
+        let key = self.key.as_deref().map(read_key).transpose()?;
         let mut options = BootloaderOptions::default();
         options.pins.clone_from(&self.pins);
         (options.high_fuse, options.anti_rollback) = (self.high_fuse, self.anti_rollback);

@@ -15,7 +15,7 @@ use crate::connection::Connection;
 use crate::consent;
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
-use crate::report::{Report, count, rough_time};
+use crate::report::{Report, count, expected_time};
 use crate::values::{self, Nodes};
 
 #[derive(Args)]
@@ -113,11 +113,7 @@ impl Flash {
             return Ok(());
         }
         let estimate = flasher.estimate(modules, image, options)?;
-        console.say(format_args!(
-            "This takes about {} with elmbflash's bootloader, or {} with NIKHEF's.",
-            rough_time(estimate.ours),
-            rough_time(estimate.foreign)
-        ));
+        console.say(expected_time(estimate));
         let question = format!("Stop and update {}?", count(modules, "module"));
         consent::ask(console, &question, "update", Some(flasher))
     }

@@ -5,6 +5,7 @@ mod buses;
 mod completions;
 mod describe;
 mod each_node;
+mod field_job;
 mod flash;
 mod holdings;
 mod image_file;
@@ -17,12 +18,15 @@ mod probe;
 mod read;
 mod recover;
 mod restore;
+mod rollback;
+mod rollout;
 mod scan;
 mod seal;
 mod set_node_id;
 mod sign;
 mod simulate;
 mod start;
+mod summary;
 mod update;
 mod verify;
 
@@ -36,6 +40,10 @@ use crate::report::Report;
 pub enum Command {
     /// Update modules: write an image, verify it and start it
     Flash(flash::Flash),
+    /// Back up, try and update every module of one name, on one bus or many, and keep a record
+    Rollout(rollout::Rollout),
+    /// Give the modules of a rollout their old applications back
+    Rollback(rollback::Rollback),
     /// List this computer's adapters, each with its value for --bus
     Buses,
     /// List the nodes on the bus, changing nothing
@@ -76,6 +84,8 @@ impl Command {
     pub fn run(self, console: &Console) -> Result<Report, Failure> {
         match self {
             Self::Flash(command) => command.run(console),
+            Self::Rollout(command) => command.run(console),
+            Self::Rollback(command) => command.run(console),
             Self::Buses => Ok(buses::run(console)),
             Self::Scan(command) => command.run(console),
             Self::Info(command) => command.run(console),

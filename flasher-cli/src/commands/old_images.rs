@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use elmbflash_flasher::{Backup, Cause, Earlier, Keeper, Kept, Module};
+use elmbflash_flasher::{Backup, Cause, Earlier, Keeper, Kept};
 use elmbflash_images::Image;
 use elmbflash_protocol::{NodeId, crc32};
 
@@ -53,7 +53,7 @@ impl<'a> OldImages<'a> {
 }
 
 impl Keeper for OldImages<'_> {
-    fn admit(&self, _: &Module) -> Result<Kept, Cause> {
+    fn wants(&self, _: NodeId, _: Option<u32>) -> Result<Kept, Cause> {
         Ok(Kept { wants_eeprom: false, application: Earlier::Wanted })
     }
 

@@ -78,8 +78,8 @@ fn unchecked(outcomes: &[Outcome]) -> String {
 }
 
 /// Nodes of which the same is said share a line.
-fn grouped(sayings: impl Iterator<Item = (NodeId, String)>) -> Vec<(Vec<NodeId>, String)> {
-    let mut groups: Vec<(Vec<NodeId>, String)> = Vec::new();
+pub fn grouped<T: PartialEq>(sayings: impl Iterator<Item = (NodeId, T)>) -> Vec<(Vec<NodeId>, T)> {
+    let mut groups: Vec<(Vec<NodeId>, T)> = Vec::new();
     for (node, saying) in sayings {
         match groups.iter_mut().find(|(_, known)| *known == saying) {
             Some((nodes, _)) => nodes.push(node),
@@ -120,20 +120,22 @@ pub fn worst(kinds: impl IntoIterator<Item = Kind>) -> Option<Kind> {
     kinds.into_iter().min_by_key(|kind| PRECEDENCE.iter().position(|other| other == kind))
 }
 
+/// Where the module is, and what to do about it.
+pub fn next_step(error: &Error) -> String {
+    match error.state {
+        Some(state) if error.cause == Cause::Cancelled => state.to_string(),
+        Some(state) => format!("{state}; {}", error.help()),
+        None => error.help().into(),
+    }
+}
+
 fn fleet_failure(outcomes: &[Outcome]) -> Option<Failure> {
     let failed: Vec<(NodeId, &Error)> = outcomes
         .iter()
         .filter_map(|outcome| Some((outcome.node, outcome.result.as_ref().err()?)))
         .collect();
     let kind = worst(failed.iter().map(|&(_, error)| Failure::from(error.clone()).kind))?;
-    let steps = failed.iter().map(|&(node, error)| {
-        let step = match error.state {
-            Some(state) if error.cause == Cause::Cancelled => state.to_string(),
-            Some(state) => format!("{state}; {}", error.help()),
-            None => error.help().into(),
-        };
-        (node, step)
-    });
+    let steps = failed.iter().map(|&(node, error)| (node, next_step(error)));
     let help =
         grouped(steps).into_iter().map(|(nodes, step)| format!("node {}: {step}", ranges(&nodes)));
     let nodes: Vec<NodeId> = failed.iter().map(|&(node, _)| node).collect();

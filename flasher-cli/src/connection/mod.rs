@@ -2,6 +2,7 @@
 
 mod name;
 mod options;
+mod site;
 mod survey;
 
 use std::fs::File;
@@ -23,6 +24,7 @@ use crate::signals;
 use crate::values::{self, Nodes};
 pub use name::BusName;
 pub use options::{BusOptions, Opened};
+pub use site::Adapters;
 pub use survey::Search;
 
 #[derive(Args)]
@@ -144,13 +146,17 @@ impl Connection {
         if *self.bus()? != BusName::Simulated {
             return Ok(bus);
         }
-        console.mark_simulated();
-        console.say("note: simulated bus, with a new AT90CAN64 module at node 31 for each command");
+        announce_simulation(console);
         Ok(match self.simulated_power_cycle {
             Some(time) => Box::new(with_power_cycle(bus.bitrate(), time)),
             None => bus,
         })
     }
+}
+
+fn announce_simulation(console: &Console) {
+    console.mark_simulated();
+    console.say("note: simulated bus, with a new AT90CAN64 module at node 31 for each command");
 }
 
 pub fn no_bus_is_named() -> Failure {
@@ -161,7 +167,7 @@ pub fn no_bus_is_named() -> Failure {
 
 /// Ends the work on `bus`. A module cannot answer frames that never left, so if they did not, its
 /// `failure` becomes the bus's. After a success, that is only a warning, which is returned.
-pub fn settle(bus: &mut dyn Bus, failure: &mut Option<Failure>) -> Option<String> {
+fn settle(bus: &mut dyn Bus, failure: &mut Option<Failure>) -> Option<String> {
     let error = bus.flush().err()?;
     match failure {
         None => return Some(format!("{error}: {}", error.help())),

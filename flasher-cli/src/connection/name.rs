@@ -20,6 +20,14 @@ impl BusName {
             Self::Adapter(adapter) => adapter.interface().unwrap_or("can0"),
         }
     }
+
+    /// As [`interface`](Self::interface), for the bus with this index among those of one trace.
+    pub fn interface_among_many(&self, index: usize) -> String {
+        match self {
+            Self::Adapter(adapter) if adapter.interface().is_none() => format!("bus{}", index + 1),
+            _ => self.interface().into(),
+        }
+    }
 }
 
 impl FromStr for BusName {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 use elmbflash_flasher::Flasher;
-use elmbflash_flasher::bus::Bus;
+use elmbflash_flasher::bus::{Bus, BusError};
 use elmbflash_simulator::VirtualBus;
 
 use super::BusName;
@@ -39,16 +39,42 @@ pub struct Opened {
     pub warnings: Vec<String>,
 }
 
+impl Opened {
+    pub fn new(name: &BusName, bitrate: Option<u32>) -> Result<Self, BusError> {
+        let asked = bitrate.unwrap_or(DEFAULT_BITRATE);
+        let BusName::Adapter(adapter) = name else {
+            let bus = Box::new(VirtualBus::with_one_module(asked));
+            return Ok(Self { bus, warnings: Vec::new() });
+        };
+        let bus = adapter.open(asked)?;
+        let mut warnings = Vec::from_iter(adapter.doubt_about(asked).map(String::from));
+        // A controller's clock may not give the rate exactly.
+        if bitrate.is_some() && bus.bitrate().abs_diff(asked) > asked / 100 {
+            warnings.push(format!(
+                "{adapter} runs at {} bit/s, and --bitrate does not change that; `ip link` does",
+                bus.bitrate()
+            ));
+        }
+        Ok(Self { bus, warnings })
+    }
+}
+
 impl BusOptions {
-    pub fn open(&self, name: &BusName) -> Result<Opened, Failure> {
-        if self.finds_bitrate() {
-            return Err(Failure::new(
+    /// The rate that the user has given, for a command that cannot find one.
+    pub fn bitrate(&self) -> Result<Option<u32>, Failure> {
+        match self.bitrate {
+            Some(Bitrate::Auto) => Err(Failure::new(
                 Kind::Usage,
                 "only `scan` takes --bitrate auto",
                 "run `elmbflash scan --bitrate auto`, and give this command the rate that it finds",
-            ));
+            )),
+            Some(Bitrate::Fixed(bitrate)) => Ok(Some(bitrate)),
+            None => Ok(None),
         }
-        self.open_at_any_rate(name)
+    }
+
+    pub fn open(&self, name: &BusName) -> Result<Opened, Failure> {
+        Ok(Opened::new(name, self.bitrate()?)?)
     }
 
     pub(super) fn finds_bitrate(&self) -> bool {
@@ -57,25 +83,7 @@ impl BusOptions {
 
     /// Takes `auto` for the default, which suits a bus whose rate is not ours to set.
     pub(super) fn open_at_any_rate(&self, name: &BusName) -> Result<Opened, Failure> {
-        let given = match self.bitrate {
-            Some(Bitrate::Fixed(bitrate)) => Some(bitrate),
-            _ => None,
-        };
-        let asked = given.unwrap_or(DEFAULT_BITRATE);
-        let BusName::Adapter(adapter) = name else {
-            let bus = Box::new(VirtualBus::with_one_module(asked));
-            return Ok(Opened { bus, warnings: Vec::new() });
-        };
-        let bus = adapter.open(asked)?;
-        let mut warnings = Vec::from_iter(adapter.doubt_about(asked).map(String::from));
-        // A controller's clock may not give the rate exactly.
-        if given.is_some() && bus.bitrate().abs_diff(asked) > asked / 100 {
-            warnings.push(format!(
-                "{adapter} runs at {} bit/s, and --bitrate does not change that; `ip link` does",
-                bus.bitrate()
-            ));
-        }
-        Ok(Opened { bus, warnings })
+        Ok(Opened::new(name, self.bitrate().unwrap_or_default())?)
     }
 
     /// A flasher that keeps to `--max-load` and stops on Ctrl-C.

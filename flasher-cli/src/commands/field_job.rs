@@ -1,0 +1,176 @@
+//! What `rollout` and `rollback` share: their options, and the person who approves the plan.
+
+use std::num::NonZeroU8;
+use std::path::Path;
+use std::sync::Mutex;
+
+use clap::Args;
+use elmbflash_flasher::bus::BusError;
+use elmbflash_flasher::{Flasher, StreamId};
+use elmbflash_rollout::{BusAddress, Care, Phase, Site, Summary};
+
+use super::summary::{self, Words};
+use crate::connection::{Adapters, BusName, BusOptions};
+use crate::console::Console;
+use crate::failure::{Failure, Kind};
+use crate::files::Output;
+use crate::report::{Report, count};
+use crate::values::{self, Nodes};
+use crate::{consent, escape, signals};
+
+#[derive(Args)]
+pub struct FieldJob {
+    /// Only these node-IDs, on every bus, such as 31 or 1,5,10-20
+    #[arg(short, long = "node", value_name = "NODES", value_parser = values::nodes)]
+    nodes: Vec<Nodes>,
+
+    /// Leave these node-IDs out, on every bus
+    #[arg(long, value_name = "NODES", value_parser = values::nodes)]
+    exclude: Vec<Nodes>,
+
+    /// Go on although a miniHV has a voltage on, which switches that off
+    #[arg(long)]
+    allow_live: bool,
+
+    /// Show the plan, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+
+    /// Do not ask before stopping the modules
+    #[arg(short, long)]
+    yes: bool,
+
+    /// Update at most N modules with NIKHEF's bootloader at a time on each bus [default: 2]
+    #[arg(long, value_name = "N", display_order = 50)]
+    parallel: Option<NonZeroU8>,
+
+    /// The CAN identifier of the stream, 680 to 6DF in hexadecimal
+    #[arg(long, value_name = "ID", default_value = "6D0", value_parser = values::stream_id,
+          display_order = 50)]
+    stream_id: StreamId,
+
+    #[command(flatten)]
+    options: BusOptions,
+}
+
+/// What differs between the two commands.
+pub struct Order<'a> {
+    pub words: &'a Words,
+    pub folder: &'a Path,
+    pub buses: &'a [BusName],
+    /// Those that the trace may not replace.
+    pub files: &'a [&'a Path],
+}
+
+impl FieldJob {
+    pub fn run(
+        &self,
+        console: &Console,
+        order: Order<'_>,
+        job: impl FnOnce(Vec<BusAddress>, Care, &dyn Site) -> Result<Summary, elmbflash_rollout::Error>,
+    ) -> Result<Report, Failure> {
+        let buses = self.addresses(order.buses)?;
+        let trace =
+            self.options.trace.as_deref().map(|path| trace_file(path, &order)).transpose()?;
+        signals::interrupted();
+        let operator = Operator {
+            adapters: Adapters::new(&self.options, console, trace.map(|it| it.open()).transpose()?),
+            console,
+            words: order.words,
+            asks: !self.yes,
+            refusal: Mutex::default(),
+        };
+        for bus in &buses {
+            operator.adapters.enter(&bus.name);
+        }
+        let summary = job(buses, self.care(), &operator).map_err(Failure::untouched)?;
+        operator.adapters.pause();
+        let report = summary::report(&summary, order.words, order.folder, console);
+        Ok(match operator.refusal.into_inner().expect("no thread panics") {
+            Some(refusal) => {
+                Report::new("", report.fields).failing(Some(Failure::untouched(refusal)))
+            }
+            None => report,
+        })
+    }
+
+    fn addresses(&self, buses: &[BusName]) -> Result<Vec<BusAddress>, Failure> {
+        let bitrate = self.options.bitrate()?;
+        match (1..buses.len()).find(|&at| buses[..at].contains(&buses[at])) {
+            Some(at) => {
+                let message = format!("the bus {} is named twice", buses[at]);
+                Err(Failure::new(Kind::Usage, message, "name each bus once"))
+            }
+            None => {
+                Ok(buses.iter().map(|it| BusAddress { name: it.to_string(), bitrate }).collect())
+            }
+        }
+    }
+
+    fn care(&self) -> Care {
+        let mut care = Care::default();
+        care.nodes = Nodes::merge(&self.nodes);
+        care.exclude = Nodes::merge(&self.exclude);
+        care.allow_live = self.allow_live;
+        care.dry_run = self.dry_run;
+        care.parallel = self.parallel;
+        care.stream_id = self.stream_id;
+        care
+    }
+}
+
+/// It may lie in the record's folder, but not in place of the record's own files.
+fn trace_file(path: &Path, order: &Order<'_>) -> Result<Output, Failure> {
+    let listing = order.folder.read_dir().into_iter().flatten().flatten();
+    let mut own: Vec<_> = listing.map(|file| file.path()).collect();
+    own.retain(|file| file.extension().is_some_and(|extension| extension == "hex"));
+    own.extend(
+        [elmbflash_rollout::JOURNAL, elmbflash_rollout::REPORT].map(|it| order.folder.join(it)),
+    );
+    let own = own.iter().map(|file| file.as_path());
+    Output::new(path, &own.chain(order.files.iter().copied()).collect::<Vec<_>>())
+}
+
+struct Operator<'a> {
+    adapters: Adapters<'a>,
+    console: &'a Console,
+    words: &'a Words,
+    asks: bool,
+    refusal: Mutex<Option<Failure>>,
+}
+
+impl Site for Operator<'_> {
+    fn connect(
+        &self,
+        bus: &BusAddress,
+        work: &mut dyn FnMut(&mut Flasher),
+    ) -> Result<(), BusError> {
+        self.adapters.connect(bus, work)
+    }
+
+    fn approve(&self, plan: &Summary) -> bool {
+        self.adapters.pause();
+        self.console.say(summary::plan(plan, self.words).trim_end());
+        if !self.asks {
+            return true;
+        }
+        let modules = count(summary::planned(plan), "module");
+        let question = format!("Stop and {} {modules}?", self.words.verb);
+        let refusal = consent::ask(self.console, &question, self.words.command, None).err();
+        let is_approved = refusal.is_none();
+        *self.refusal.lock().expect("no thread panics") = refusal;
+        is_approved
+    }
+
+    fn begin(&self, phase: Phase<'_>) {
+        match phase {
+            Phase::First(bus, node) => self
+                .console
+                .say(format_args!("Node {node} on {} goes first, on trial.", escape::line(bus))),
+            Phase::Rest(modules) => {
+                self.console.say(format_args!("Going on with {}.", count(modules, "module")));
+            }
+            _ => {}
+        }
+    }
+}
