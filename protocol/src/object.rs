@@ -64,6 +64,9 @@ pub const SECURITY_COUNTER: Object = at(0x5F62, 0);
 pub const SECTION_DIGEST: Object = at(0x5F63, 0);
 /// U32, write only: a [`Burst`](crate::burst::Burst).
 pub const BURST: Object = at(0x5F64, 0);
+/// U8, optional in an application: 1 if the bootloader is a secure one. With it, what that cannot do
+/// is refused before the application is stopped.
+pub const BOOTLOADER_IS_SECURE: Object = at(0x5F65, 0);
 /// The first index of [`page_digest`].
 pub const PAGE_DIGESTS: u16 = 0x5F70;
 

@@ -40,6 +40,9 @@ pub const PINS_SIZE: u32 = 14;
 /// The first word of an open bootloader that answers a [`PENDING_STOP`]: its jump over the settings.
 pub const ANSWERS_STOP: [u8; 2] = [0x0A, 0xC0];
 
+/// The second byte of every secure bootloader: its jump over the settings clears the key too.
+pub const JUMPS_OVER_KEY: u8 = 0xC1;
+
 /// An application that jumps with this in GPIOR1 leaves the reply to a master's "stop program" to
 /// the bootloader. The master's next request then cannot fall into the 6 ms in which neither
 /// program listens.

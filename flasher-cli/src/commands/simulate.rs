@@ -7,7 +7,9 @@ use std::sync::atomic::Ordering;
 use clap::Args;
 use elmbflash_flasher::bus::Adapter;
 use elmbflash_protocol::{Chip, NodeId};
-use elmbflash_simulator::{BootloaderKind, Module, ResetCause, SlcanServer, VirtualBus, bridge};
+use elmbflash_simulator::{
+    BootloaderKind, Module, Quirk, ResetCause, SlcanServer, VirtualBus, bridge,
+};
 use serde_json::json;
 
 use super::image_file::{read_image, read_key};
@@ -111,6 +113,7 @@ impl Simulate {
             let mut module = Module::builder(self.chip, node)
                 .name(&self.device)
                 .bitrate(self.bitrate)
+                .quirk(Quirk::TellsIfSecure)
                 .bootloader(bootloader.clone());
             if let Some(image) = &image {
                 module = module.image(image)?;

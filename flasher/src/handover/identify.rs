@@ -186,6 +186,9 @@ async fn read_identity(peer: &Peer<'_>, purpose: Purpose) -> Result<Option<Modul
         let signature = peer.read_optional(object::CHIP).await?.map(u32::to_le_bytes);
         module.chip = signature.and_then(|[bytes @ .., _]| Chip::from_signature(bytes));
     }
+    if purpose == Purpose::Borrow && control == Control::Application {
+        module.tells_secure = peer.read_optional(object::BOOTLOADER_IS_SECURE).await? == Some(1);
+    }
     if !purpose.takes_control() {
         module.version = read_text(peer, object::SOFTWARE_VERSION).await?;
     }

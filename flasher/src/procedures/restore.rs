@@ -84,7 +84,7 @@ impl Restore<'_> {
     }
 
     fn check_before_stopping(&self, module: &Module) -> Result<(), Cause> {
-        if module.is_secure() == Some(true) {
+        if module.is_known_secure() {
             return Err(Cause::SecureEeprom);
         }
         module.chip.into_iter().try_for_each(|chip| self.check_size(chip))?;

@@ -89,6 +89,8 @@ pub struct Module {
     pub emergencies: Vec<Emergency>,
     /// More than one module answers to this node-ID, so the other fields may be a mixture.
     pub shared_node_id: bool,
+    /// Its application says that the bootloader is secure.
+    pub(crate) tells_secure: bool,
 }
 
 impl Module {
@@ -106,6 +108,7 @@ impl Module {
             nmt_stopped: false,
             emergencies: Vec::new(),
             shared_node_id: false,
+            tells_secure: false,
         }
     }
 
@@ -155,8 +158,8 @@ impl Module {
         self.capabilities.map(|capabilities| Offer { capabilities, features: self.features })
     }
 
-    pub(crate) fn is_secure(&self) -> Option<bool> {
-        self.capabilities.map(|capabilities| capabilities.secure)
+    pub(crate) fn is_known_secure(&self) -> bool {
+        self.capabilities.map_or(self.tells_secure, |capabilities| capabilities.secure)
     }
 }
 

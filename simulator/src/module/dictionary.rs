@@ -46,6 +46,9 @@ impl Dictionary {
             object::CHIP if traits.has(Quirk::TellsChip) => {
                 [&hardware.chip.signature()[..], &[0]].concat()
             }
+            object::BOOTLOADER_IS_SECURE if traits.has(Quirk::TellsIfSecure) => {
+                vec![hardware.secure.into()]
+            }
             object::PROGRAM_CONTROL => vec![program_control::START],
             object::PROGRAM_IDENTITY => {
                 u32::from(stored_crc(hardware).unwrap_or(0)).to_le_bytes().to_vec()

@@ -1,5 +1,6 @@
 //! The demo application behaves as a NIKHEF module does.
 
+use elmbflash_flasher::{Cause, Flasher};
 use elmbflash_protocol::sdo::AbortCode;
 use elmbflash_protocol::{ByteAddress, Chip, NMT_ID, NodeId, object};
 use elmbflash_simulator::VirtualBus;
@@ -17,6 +18,22 @@ fn it_tells_what_it_is() {
         assert_eq!(rig.read(object::CHIP).unwrap()[..3], chip.signature());
         assert_eq!(rig.read(object::CAPABILITIES), Err(AbortCode::NO_OBJECT));
         assert_eq!(rig.write(object::DEVICE_NAME, b"Boot"), Err(AbortCode::READ_ONLY));
+    }
+}
+
+#[test]
+fn it_knows_a_secure_bootloader_so_a_restore_is_refused_while_it_runs() {
+    for setup in every_bootloader().chain(released_bootloaders()) {
+        let mut rig = in_application(&with_demo(setup.clone()));
+        let is_secure = setup.key.is_some();
+        assert_eq!(rig.read(object::BOOTLOADER_IS_SECURE).unwrap(), [u8::from(is_secure)]);
+
+        let (starts, backup) = (rig.chip().hand_overs().len(), rig.chip().eeprom().to_vec());
+        let restored =
+            Flasher::new(&mut rig.bus).restore_eeprom(setup.node, &backup, false, |_| Ok(()));
+        assert_eq!(restored.err().map(|it| it.cause), is_secure.then_some(Cause::SecureEeprom));
+        assert_eq!(rig.chip().hand_overs().len() == starts, is_secure);
+        assert!(rig.chip().is_in_application());
     }
 }
 

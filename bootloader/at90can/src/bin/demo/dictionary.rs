@@ -108,6 +108,7 @@ fn read(object: Object) -> Result<(u32, u8), AbortCode> {
         object::STORED_CRC => (program::stored_crc()?.into(), 2),
         object::SERIAL_NUMBER => four(serial_number()),
         object::CHIP => four([maker, size, family, 0]),
+        object::BOOTLOADER_IS_SECURE => (program::bootloader_is_secure().into(), 1),
         object::NODE_ID | object::UNLOCK_NODE_ID | object::ENTER_BOOTLOADER => {
             return Err(AbortCode::WRITE_ONLY);
         }

@@ -45,6 +45,10 @@ pub fn bootloader_answers_stop() -> bool {
     flash::settings(0) == settings::ANSWERS_STOP
 }
 
+pub fn bootloader_is_secure() -> bool {
+    flash::setting(1) == settings::JUMPS_OVER_KEY
+}
+
 /// Like NIKHEF's applications, it leaves its PWM running: the bootloader stops it.
 pub fn enter_bootloader() -> ! {
     avr_device::interrupt::disable();
