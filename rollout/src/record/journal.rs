@@ -1,4 +1,4 @@
-//! `journal.json`: what has been done to each module. Its format is released: see docs/rollout.md.
+//! `journal.json`: what has been done to each module. Its format is released: see docs/record.md.
 
 use elmbflash_flasher::{Cause, serial_text};
 use elmbflash_protocol::NodeId;
