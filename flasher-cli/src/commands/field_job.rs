@@ -1,5 +1,6 @@
 //! What `rollout` and `rollback` share: their options, and the person who approves the plan.
 
+use std::fs;
 use std::num::NonZeroU8;
 use std::path::Path;
 use std::sync::Mutex;
@@ -13,7 +14,7 @@ use super::summary::{self, Words};
 use crate::connection::{Adapters, BusName, BusOptions};
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
-use crate::files::Output;
+use crate::files::{Output, cannot_write};
 use crate::report::{Report, count};
 use crate::values::{self, Nodes};
 use crate::{consent, escape, signals};
@@ -121,6 +122,9 @@ impl FieldJob {
 
 /// It may lie in the record's folder, but not in place of the record's own files.
 fn trace_file(path: &Path, order: &Order<'_>) -> Result<Output, Failure> {
+    if path.parent() == Some(order.folder) {
+        fs::create_dir_all(order.folder).map_err(|error| cannot_write(order.folder, &error))?;
+    }
     let listing = order.folder.read_dir().into_iter().flatten().flatten();
     let mut own: Vec<_> = listing.map(|file| file.path()).collect();
     own.retain(|file| file.extension().is_some_and(|extension| extension == "hex"));

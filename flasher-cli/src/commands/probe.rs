@@ -41,7 +41,10 @@ impl Probe {
     pub fn run(mut self, console: &Console) -> Result<Report, Failure> {
         let node = self.target.node()?;
         self.target.connection.bus()?;
-        console.say(format_args!("The probe stops the application of node {node}, tests its bootloader, and starts it again."));
+        console.say(format_args!(
+            "The probe stops the application of node {node}, tests its bootloader, and starts it \
+             again."
+        ));
         if !self.yes {
             consent::ask(console, &format!("Stop node {node}?"), "probe", None)
                 .map_err(Failure::untouched)?;

@@ -48,7 +48,11 @@ impl Restore {
         let backup = parse_eeprom(&name, &content)?;
         let path = self.output.clone().unwrap_or_else(|| default_output(node));
         let output = Output::new(&path, &[&self.backup])?;
-        console.say("note: a module with the secure bootloader cannot take an EEPROM backup, and is started again unchanged");
+        // Most applications cannot tell which bootloader lies beneath them.
+        console.say(
+            "note: the secure bootloader cannot write the EEPROM; a module that turns out to have \
+             it is started again unchanged",
+        );
 
         let is_saved = Cell::new(false);
         let save = |present: &Backup| {
@@ -65,10 +69,14 @@ impl Restore {
         self.target.connection.run(console, &[&self.backup, &path], |flasher| {
             flasher.require_idle(!self.allow_live);
             let result = flasher.restore_eeprom(node, &backup, self.force, save);
-            let mut fields = json!({ "node": node.get(), "saved": is_saved.get().then(|| path.to_string_lossy()) });
+            let saved = is_saved.get().then(|| path.to_string_lossy());
+            let mut fields = json!({ "node": node.get(), "saved": saved });
             let restored = match result {
                 Ok(restored) => restored,
-                Err(error) => return Ok(Report::new("", fields).failing(Some(Failure::from(error).allowing_live()))),
+                Err(error) => {
+                    let failure = Failure::from(error).allowing_live();
+                    return Ok(Report::new("", fields).failing(Some(failure)));
+                }
             };
             fields["written"] = restored.written.into();
             fields["new_node"] = restored.node.get().into();

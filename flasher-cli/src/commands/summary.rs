@@ -56,7 +56,7 @@ pub fn report(summary: &Summary, words: &Words, folder: &Path, console: &Console
         }
         _ => modules(summary, words),
     };
-    let bus = |(name, error): &(String, Error)| json!({ "bus": name, "error": Failure::from(error.clone()).to_json() });
+    let bus = |(name, error): &(String, Error)| json!({ "bus": name, "error": to_json(error) });
     let fields = json!({
         "record": folder.to_string_lossy(),
         "modules": summary.rows.iter().map(|row| fields(row, summary, words)).collect::<Vec<_>>(),
@@ -114,6 +114,10 @@ fn by_bus(rows: &[Row], say: impl Fn(&Row) -> Option<String>) -> Vec<(String, St
 
 fn error_of(row: &Row) -> Option<&Error> {
     if let Fate::Failed(error) = &row.fate { Some(error) } else { None }
+}
+
+fn to_json(error: &Error) -> Value {
+    Failure::from(error.clone()).to_json()
 }
 
 fn failure(summary: &Summary, words: &Words) -> Option<Failure> {
@@ -193,6 +197,6 @@ fn fields(row: &Row, summary: &Summary, words: &Words) -> Value {
         "result": result,
         "ok": error_of(row).is_none(),
         "reason": if let Fate::LeftOut(reason) = row.fate { Some(reason.to_string()) } else { None },
-        "error": error_of(row).map(|error| Failure::from(error.clone()).to_json()),
+        "error": error_of(row).map(to_json),
     })
 }

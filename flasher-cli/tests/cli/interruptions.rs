@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader};
 use std::process::{Child, Command};
 use std::time::Duration;
 
-use elmbflash_simulator::Neighbour;
+use elmbflash_simulator::{Neighbour, Running};
 
 use crate::rack::{BITRATE, Rack, module};
 use crate::user::User;
@@ -14,19 +14,13 @@ pub fn signal(child: &Child, name: &str) {
     assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
 }
 
-/// Serves until the first module's update is well under way.
-fn serve_until_half_written(rack: &mut Rack) {
-    let module = rack.modules[0];
-    rack.serve_until(|bus| bus.device(module).flash_operations() >= 8);
-}
-
 #[test]
 fn ctrl_c_tells_the_state_and_keeps_the_trace_and_the_next_run_finishes() {
     let user = User::new();
     let code = user.make_image("app.hex", 8000);
     let mut rack = Rack::new([module(31)]);
     let child = rack.start(&user, "flash app.hex --node 31 --device MiHV --json --trace log");
-    serve_until_half_written(&mut rack);
+    rack.serve_until_half_written(0);
     signal(&child, "INT");
     let document =
         rack.finish(child).exits(130).says("flash it again").says("without --device").json();
@@ -48,7 +42,7 @@ fn a_killed_host_leaves_the_port_and_the_module_usable() {
         let mut rack = Rack::new([module(31)]);
         let line = format!("flash app.hex --node 31 --protocol {protocol}");
         let mut child = rack.start(&user, &line);
-        serve_until_half_written(&mut rack);
+        rack.serve_until_half_written(0);
         child.kill().unwrap();
         assert_eq!(rack.finish(child).code, None);
 
@@ -92,4 +86,33 @@ fn ctrl_c_keeps_what_listening_has_heard() {
     rack.serve_until(|_| logged() >= 3);
     signal(&child, "INT");
     rack.finish(child).exits(130).prints("iseg EBS at address 3");
+}
+
+#[test]
+fn a_hang_up_stops_no_command_that_has_stopped_a_module() {
+    let lines = [
+        "flash app.hex --node 31",
+        "flash app.hex --node 31 --trial",
+        "read --node 31 -o backup.hex",
+        "restore eeprom.bin --node 31",
+        "probe --node 31 --write --yes",
+        "rollout app.hex --device MiHV --record record --yes",
+    ];
+    let hang_up = |line: &str| {
+        let user = User::new();
+        let mut rack = Rack::new([module(31)]);
+        let id = rack.modules[0];
+        user.write("eeprom.bin", rack.module(0).eeprom());
+        let mut child = rack.start(&user, line);
+        rack.serve_until(|bus| bus.device(id).running() != Running::Application);
+        drop((child.stdout.take(), child.stderr.take()));
+        signal(&child, "HUP");
+        assert_eq!(rack.finish(child).code, Some(0), "{line}");
+        assert_eq!(rack.module(0).running(), Running::Application, "{line}");
+    };
+    std::thread::scope(|scope| {
+        for line in lines {
+            scope.spawn(move || hang_up(line));
+        }
+    });
 }

@@ -1,6 +1,7 @@
 //! The real binary, run as a user or a script would run it, against simulated modules.
 
 mod adapters;
+mod calibration;
 mod field;
 mod files;
 mod firmwares;
@@ -9,11 +10,14 @@ mod fleets;
 #[cfg(unix)]
 mod interruptions;
 mod keeping;
+mod originals;
 mod rack;
+mod rollouts;
 mod secrets;
 mod signing;
 mod simulate;
 mod streams;
+mod supplies;
 mod terminal;
 mod usage;
 mod user;

@@ -71,6 +71,21 @@ impl Rack {
         assert_eq!(self.module(index).running(), Running::Application);
     }
 
+    pub fn was_never_stopped(&self, index: usize) -> bool {
+        let module = self.module(index);
+        module.running() == Running::Application && module.starts().is_empty()
+    }
+
+    pub fn set_voltage(&mut self, index: usize, volts: u16) {
+        self.bus.device_mut(self.modules[index]).set_voltage(volts);
+    }
+
+    /// Serves until the module's update is well under way.
+    pub fn serve_until_half_written(&mut self, index: usize) {
+        let (module, before) = (self.modules[index], self.module(index).flash_operations());
+        self.serve_until(|bus| bus.device(module).flash_operations() >= before + 8);
+    }
+
     pub fn command(&self, user: &User, line: &str) -> Command {
         user.command(&format!("{line} --bus slcan:{}", self.server.address()))
     }

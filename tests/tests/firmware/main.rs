@@ -8,6 +8,8 @@ mod chip_faults;
 mod demo;
 mod dictionary;
 mod download;
+mod field_job;
+mod going_back;
 mod hand_over;
 mod host;
 mod life_cycle;
