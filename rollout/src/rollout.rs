@@ -240,7 +240,7 @@ impl Planner<'_> {
         if holds && (entry.is_some() || module.is_device(device)) {
             return Fate::Holds;
         }
-        let is_known = module.serial.zip(entry).is_some_and(|(it, entry)| entry.has_serial(it));
+        let is_known = entry.is_some_and(|entry| entry.knows(module));
         let (reason, cause) = match module.control {
             Control::Bootloader if is_known && held == Some(Holds::Old) => return Fate::Planned,
             _ if module.is_device(device) => return Fate::Planned,

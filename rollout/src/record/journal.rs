@@ -1,6 +1,6 @@
 //! `journal.json`: what has been done to each module. Its format is released: see docs/record.md.
 
-use elmbflash_flasher::{Cause, serial_text};
+use elmbflash_flasher::{Cause, Module, serial_text};
 use elmbflash_protocol::NodeId;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -117,6 +117,15 @@ impl Entry {
     pub fn has_serial(&self, serial: u32) -> bool {
         let serial = Some(serial_text(serial));
         self.serial == serial || self.eeprom_serial == serial
+    }
+
+    /// Whether `module`, found at its place, is shown to be this one. If its application gave no
+    /// serial number, that application's CRC has to do.
+    pub fn knows(&self, module: &Module) -> bool {
+        match self.any_serial() {
+            Some(_) => module.serial.is_some_and(|serial| self.has_serial(serial)),
+            None => self.before.crc.is_some() && self.before.crc == Firmware::of(module).crc,
+        }
     }
 
     /// Fails if the module that gives `found` cannot be this one.

@@ -51,12 +51,19 @@ fn another_module_in_its_place_is_refused() {
     assert!(field.lines[0].runs(0, &new()));
 }
 
-#[test]
-fn a_half_written_stranger_is_not_finished_in_a_modules_place() {
+fn with_the_second_half_written() -> Field {
     let field = Field::new([vec![module(1), module(2)]]);
     field.lines[0].after_flash_operations(1, 2, |bus| bus.set_port(Port::Absent));
     assert_eq!(fates(&field.roll_out()), "DF");
+    field.wait(std::time::Duration::from_secs(1));
     field.plug_in();
+    assert!(field.lines[0].module(1, |module| module.application_section().ends_with(&[0; 3])));
+    field
+}
+
+#[test]
+fn a_half_written_stranger_is_not_finished_in_a_modules_place() {
+    let field = with_the_second_half_written();
     field.lines[0].module(1, |module| replace_serial(module, b"X999"));
     let operations = field.lines[0].module(1, |module| module.flash_operations());
     let summary = field.roll_out();
@@ -67,10 +74,7 @@ fn a_half_written_stranger_is_not_finished_in_a_modules_place() {
 
 #[test]
 fn a_half_written_module_is_known_by_its_serial_number_at_another_place() {
-    let mut field = Field::new([vec![module(1), module(2)]]);
-    field.lines[0].after_flash_operations(1, 2, |bus| bus.set_port(Port::Absent));
-    field.roll_out();
-    field.plug_in();
+    let mut field = with_the_second_half_written();
     field.names[0] = "renamed".into();
     field.lines[0].module(1, |module| {
         module.eeprom_mut()[usize::from(eeprom::NODE_ID)] = 40;
