@@ -1,6 +1,8 @@
 //! Many modules in one run.
 
+use elmbflash_flasher::bus::Frame;
 use elmbflash_flasher::{Action, Cause, ModuleState, Options, Outcome, Protocol};
+use elmbflash_protocol::stream::Report;
 use elmbflash_protocol::{ByteAddress, Chip};
 use elmbflash_simulator::{BootloaderKind, Faults, Module, When};
 
@@ -25,6 +27,47 @@ fn data_is_sent_once_and_only_what_is_lost_again() {
         (0..32).for_each(|index| rack.assert_runs(index, &image));
         assert!(frames.contains(&rack.stream_frames()), "{} of {once}", rack.stream_frames());
     }
+}
+
+fn full_bus() -> (Rack, Vec<u8>) {
+    let ids: Vec<u8> = (1..=127).collect();
+    (Rack::new(ids.iter().map(|&id| module(id))), ids)
+}
+
+#[test]
+fn a_full_bus_that_loses_nothing_reports_less_often_than_once_a_window() {
+    let (image, (mut rack, ids)) = (firmware(20_000, 1), full_bus());
+    assert_eq!(causes(rack.flash_all(&ids, &image, &Options::default())), vec![None; 127]);
+    (0..127).for_each(|index| rack.assert_runs(index, &image));
+    let is_report = |frame: &Frame| frame.id() == 0x5C0 && Report::parse(frame.data()).is_some();
+    let reports = rack.bus.log().iter().filter(|logged| is_report(&logged.frame)).count();
+    assert!((1..rack.stream_frames() / 150).contains(&reports), "{reports} reports");
+}
+
+#[test]
+fn a_full_bus_is_updated_whenever_it_begins_to_lose_frames() {
+    let image = firmware(12_000, 1);
+    for (loss, frames) in
+        [0.000_02, 0.002].into_iter().flat_map(|it| [0, 1500, 2000].map(|n| (it, n)))
+    {
+        let (mut rack, ids) = full_bus();
+        rack.bus.schedule(When::HostFrames(frames), move |bus| bus.set_faults(Faults::loss(loss)));
+        assert_eq!(causes(rack.flash_all(&ids, &image, &Options::default())), vec![None; 127]);
+        (0..127).for_each(|index| rack.assert_runs(index, &image));
+        let stream = rack.bus.log().iter().filter(|logged| logged.frame.id() == 0x6D0);
+        let polls = stream.filter(|logged| logged.frame.data().len() < 8).count();
+        assert!(polls < 600, "{polls} polls: a module that was left behind held up the others");
+    }
+}
+
+#[test]
+fn a_slow_module_on_a_full_bus_is_updated_with_the_others() {
+    let image = grown(&firmware(12_000, 1));
+    let ids: Vec<u8> = (1..=127).collect();
+    let clock = |id| if id == 90 { 1_000_000 } else { 4_000_000 };
+    let mut rack = Rack::new(ids.iter().map(|&id| module(id).clock_hz(clock(id))));
+    assert_eq!(causes(rack.flash_all(&ids, &image, &Options::default())), vec![None; 127]);
+    (0..127).for_each(|index| rack.assert_runs(index, &image));
 }
 
 #[test]

@@ -41,6 +41,8 @@ pub(super) struct Listener<'a> {
     pub peer: &'a Peer<'a>,
     pub consumed: usize,
     pub has_fault: bool,
+    /// It lacks a frame that can no longer be repeated.
+    pub is_left_behind: bool,
     /// The last round that it was asked in.
     pub asked: Round,
     pub answered_at: Duration,
@@ -55,6 +57,7 @@ impl<'a> Listener<'a> {
             peer,
             consumed: 0,
             has_fault: false,
+            is_left_behind: false,
             asked: Round { number: 0, head: 0, due: Duration::ZERO },
             answered_at: Duration::ZERO,
             silence: None,
@@ -114,6 +117,7 @@ impl<'a> Listener<'a> {
             return Err(Cause::FellSilent(object::SUBSCRIBE));
         }
         match self.stuck_since {
+            _ if self.is_left_behind => Err(Cause::Stalled),
             Some(since) if self.answered_at > since + self.peer.endurance() => Err(Cause::Stalled),
             _ => Ok(()),
         }

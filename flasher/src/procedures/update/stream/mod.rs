@@ -7,6 +7,7 @@ mod belief;
 mod broadcaster;
 mod listener;
 mod packer;
+mod scout;
 mod sender;
 
 use std::rc::Rc;

@@ -8,6 +8,7 @@ use elmbflash_protocol::NodeId;
 use elmbflash_protocol::stream::{PAYLOAD, Poll, Report, Subscription, WINDOW};
 
 use super::listener::{Listener, Round};
+use super::scout::Scouting;
 use crate::bus::Frame;
 use crate::link::{Link, NO_DEADLINE};
 use crate::sdo_client::Peer;
@@ -43,6 +44,7 @@ pub(super) async fn send<'a>(
         head: 0,
         repairs: BTreeSet::new(),
         rounds: Vec::new(),
+        scouting: Scouting::NotYet,
         subscribers: peers.len(),
         listeners: peers.into_iter().map(Listener::new).collect(),
     };
@@ -58,10 +60,16 @@ pub(super) async fn send<'a>(
         if sender.listeners.is_empty() {
             return reached;
         }
+        sender.scouting.review(&sender.listeners);
         if let Err(cause) = sender.step().await {
             sender.listeners.drain(..).for_each(|it| on_failure(it.peer, cause.clone()));
         }
     }
+}
+
+/// To a module that has taken all before `head`, an older frame would look like a new one.
+fn is_within_reach(frame: usize, head: usize) -> bool {
+    frame + usize::from(WINDOW) >= head
 }
 
 #[derive(Clone, Default)]
@@ -84,6 +92,7 @@ struct Sender<'a> {
     head: usize,
     repairs: BTreeSet<usize>,
     rounds: Vec<Round>,
+    scouting: Scouting,
     /// How many modules answer a poll of all, those that have ended included.
     subscribers: usize,
     listeners: Vec<Listener<'a>>,
@@ -97,7 +106,14 @@ impl Sender<'_> {
             peer.find_reply(|reply| {
                 let report = Report::parse(reply)?;
                 let round = *self.rounds.iter().rfind(|round| round.number as u8 == report.tag)?;
-                for frame in listener.hear(&report, round, self.frames.len()) {
+                let lacking = listener.hear(&report, round, self.frames.len());
+                // A module that is more than a window behind a poll lists nothing.
+                let head = if lacking.is_empty() { round.head } else { self.head };
+                listener.is_left_behind |= !is_within_reach(listener.consumed, head);
+                if listener.is_left_behind || !lacking.is_empty() {
+                    self.scouting = Scouting::Never;
+                }
+                for frame in lacking {
                     let sending = &mut self.sendings[frame];
                     if sending.first_round <= round.number {
                         self.repairs.insert(frame);
@@ -116,18 +132,20 @@ impl Sender<'_> {
 
     /// Sends a frame, or a round of polls, or waits.
     async fn step(&mut self) -> Result<(), Cause> {
-        let limit = self.listeners.iter().map(Listener::limit).min().unwrap_or(0);
+        let limit = self.listeners.iter().map(|it| self.scouting.limit(it)).min().unwrap_or(0);
         if let Some(frame) = self.repairs.pop_first() {
-            // To a module that is far ahead, a frame from below the window would look like a new one.
-            let is_needed = frame + usize::from(WINDOW) >= limit;
+            let is_needed = is_within_reach(frame, limit.max(self.head));
             return if is_needed { self.send_frame(frame).await } else { Ok(()) };
         }
-        if self.head == limit.min(self.frames.len()) {
+        if self.head >= limit.min(self.frames.len()) {
             return self.await_room().await;
         }
         let is_due = |listener: &Listener| self.head >= listener.asked.head + HALF_WINDOW;
         if self.listeners.len() <= FEW_LISTENERS && self.listeners.iter().any(is_due) {
             return self.poll((0..self.listeners.len()).collect()).await;
+        }
+        if let Some(scout) = self.scouting.due(&self.listeners, self.head) {
+            return self.poll(vec![scout]).await;
         }
         self.head += 1;
         self.send_frame(self.head - 1).await
