@@ -7,7 +7,9 @@
 
 mod firmware;
 mod packing;
+mod python_can;
 mod rack;
+mod rollout;
 mod table;
 
 use std::process::ExitCode;
@@ -26,18 +28,23 @@ use table::{Row, Table};
 type Part = (&'static str, fn(&Releases) -> Vec<Row>);
 
 /// The host's part comes first, while the process's peak memory is still the packer's.
-const PARTS: [Part; 8] = [
+const PARTS: [Part; 12] = [
     ("host", host),
     ("single", single),
     ("fast", fast),
     ("signed", signed),
     ("read", read),
     ("process", process),
+    ("python-can", |releases| python_can::rows(&unrelated(releases), &releases.new)),
     ("fleet", fleet),
+    ("full-bus", full_bus),
+    ("rollout", rollout),
+    ("memory", memory),
     ("elmb", elmb),
 ];
 
 const FLEET: usize = 32;
+const FULL_BUS: usize = 127;
 const LOSS: f64 = 0.001;
 const READ_LOSS: f64 = 0.002;
 const LOSS_SEEDS: [u64; 3] = [1, 2, 3];
@@ -102,14 +109,14 @@ fn host(releases: &Releases) -> Vec<Row> {
     let Releases { old, new, .. } = releases;
     let lz4 = packing::lz4_fraction(new);
     let [full, delta] = packing::large_image_times(releases);
+    let memory = packing::peak_memory(std::process::id()).expect("Linux's /proc");
     vec![
         Row::number("`lz4 -12` packs it to", lz4, 3, ""),
         Row::number("p", packing::fraction(new, None), 3, "").within("lz4 + 0.03", lz4 + 0.03),
         Row::number("p with `--from`", packing::fraction(new, Some(old)), 3, ""),
         Row::seconds("Host: pack 120 KiB", full).at_most(1.0),
         Row::seconds("Host: pack 120 KiB with `--from`", delta).at_most(1.0),
-        Row::number("Host: peak memory", packing::peak_memory() as f64 / 1e6, 0, "MB")
-            .at_most(50.0),
+        Row::number("Host: peak memory", memory as f64 / 1e6, 0, "MB").at_most(50.0),
     ]
 }
 
@@ -185,6 +192,27 @@ fn fleet(releases: &Releases) -> Vec<Row> {
         Row::ratio("32 modules, each missing 1 in 1,000", lossy.expect("a seed"), one, "× one")
             .at_most(3.0),
     ]
+}
+
+fn full_bus(releases: &Releases) -> Vec<Row> {
+    let [one, all] = [1, FULL_BUS].map(|count| {
+        Rack::new(&unrelated(releases), count).update(&releases.new, &Options::default())
+    });
+    vec![Row::ratio("127 modules", all, one, "× one").at_most(2.0)]
+}
+
+fn rollout(releases: &Releases) -> Vec<Row> {
+    let [one, four] =
+        [1, 4].map(|buses| rollout::time(&unrelated(releases), &releases.new, buses, FLEET));
+    vec![
+        Row::seconds("Rollout, 32 modules", one).at_most(60.0),
+        Row::ratio("Rollout, 4 buses of 32", four, one, "× one bus").at_most(1.2),
+    ]
+}
+
+fn memory(releases: &Releases) -> Vec<Row> {
+    let peak = rollout::memory(releases, 8) as f64 / 1e6;
+    vec![Row::number("Rollout, 8 buses of 127: peak memory", peak, 0, "MB").at_most(100.0)]
 }
 
 fn signed(releases: &Releases) -> Vec<Row> {

@@ -45,9 +45,9 @@ fn enlarge(image: &Image) -> Vec<u8> {
     (0..=u8::MAX).flat_map(copy).take(LARGE).collect()
 }
 
-/// The most memory that this process has held so far, in bytes. It needs Linux.
-pub fn peak_memory() -> u64 {
-    let status = std::fs::read_to_string("/proc/self/status").expect("Linux's /proc");
+/// The most memory that a process has held so far, in bytes, while it runs. It needs Linux.
+pub fn peak_memory(process: u32) -> Option<u64> {
+    let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
     let field = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
-    1024 * field.and_then(|kib| kib.trim().parse::<u64>().ok()).expect("a peak resident size")
+    Some(1024 * field?.trim().parse::<u64>().ok()?)
 }

@@ -19,7 +19,7 @@ const WATCH_INTERVAL: Duration = Duration::from_millis(5);
 const START_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct Rack {
-    bus: VirtualBus,
+    pub bus: VirtualBus,
     modules: Vec<(NodeId, DeviceId<EmulatedChip>)>,
     seed: u64,
 }
@@ -72,6 +72,10 @@ impl Rack {
         let boot_up =
             last_boot_up(&self.bus, self.modules[0].0).expect("the application's boot-up");
         boot_up - first_from_host(&self.bus)
+    }
+
+    pub fn assert_runs(&self, image: &Image) {
+        update_time(&self.bus, &self.modules, image);
     }
 
     /// The first module's chip.
