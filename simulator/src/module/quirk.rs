@@ -6,8 +6,6 @@
 pub enum Quirk {
     /// The application names its chip in 5F61h, as our demo does and NIKHEF's do not.
     TellsChip,
-    /// The application says in 5F65h whether the bootloader is secure, as our demo does.
-    TellsIfSecure,
     /// The application enters the bootloader without answering the 5E00h write, as ELMBio did
     /// before version 4.3.
     NoEntryReply,
@@ -51,4 +49,6 @@ pub enum Quirk {
     ResetsAtOnce,
     /// The application works for one and a half seconds, and is then reset by the watchdog.
     ResetsLater,
+    /// The application says in 5F65h whether the bootloader is secure, as our demo does.
+    TellsIfSecure,
 }
