@@ -6,6 +6,7 @@ use elmbflash_protocol::object::{self, program_control};
 
 use super::identify::{Purpose, TWIN_LAG, foreign_control, identify, name};
 use super::{follow, nmt, start, supply};
+use crate::link::Moment;
 use crate::memory::{self, Bootloader, Findings, Offer, discover};
 use crate::sdo_client::{Answer, Fact, Patience, Peer, Request, Step, abort_in};
 use crate::{Cause, Control, Module, Stage, Warning};
@@ -17,6 +18,9 @@ const JUMP_REQUESTS: u32 = 8;
 /// An application that has missed this many requests to jump, and every read between them, will
 /// not act on a programming instruction either.
 const SILENT_ROUNDS: u32 = 2;
+
+/// How long an adapter may hold replies back. With those rounds it is still less than a window.
+const ADAPTER_STALL: Duration = Duration::from_millis(1500);
 
 /// NMT has no reply, so only a second look shows that a command was lost.
 const WAKE_REQUESTS: u32 = 3;
@@ -244,7 +248,7 @@ pub(crate) async fn jump(peer: &Peer<'_>, module: &Module) -> Result<Option<Offe
                 return memory::offer(peer).await;
             }
             silent_rounds += 1;
-            if silent_rounds == SILENT_ROUNDS {
+            if silent_rounds >= SILENT_ROUNDS && !speaks_late(peer, began).await? {
                 return Ok(None);
             }
         } else if let Some(offer) = memory::offer(peer).await? {
@@ -258,6 +262,16 @@ pub(crate) async fn jump(peer: &Peer<'_>, module: &Module) -> Result<Option<Offe
         }
     }
     still_running(Cause::CannotEnter)
+}
+
+/// Whether the silence was the adapter's, or that of a window which has now closed.
+async fn speaks_late(peer: &Peer<'_>, asked: Moment) -> Result<bool, Cause> {
+    let now = peer.link.moment();
+    let sign = || {
+        let has_started = peer.heard().announced > Some(asked) || peer.heard().boot_up > Some(now);
+        (has_started || peer.has_reply()).then_some(())
+    };
+    Ok(peer.until(now.time + ADAPTER_STALL, sign).await?.is_some())
 }
 
 /// Whether the request was aborted. Old applications jump without a reply, so only the emergency

@@ -100,8 +100,13 @@ async fn enable<'a>(
     let has_announced = peer.heard().bootloader().is_some();
     let is_there = peer.has_answered_since(peer.link.now().saturating_sub(RECENTLY))
         || peer.heard().bootloader_in_control(peer.link.now());
+    let longer = match is_there {
+        true => Patience::PROMPT,
+        false if peer.has_answered() => Patience::Contact,
+        false => Patience::Scan,
+    };
     // Briefly first, so that the second object gets its turn before the window closes.
-    for patience in [Patience::Glance, if is_there { Patience::PROMPT } else { Patience::Scan }] {
+    for patience in [Patience::Glance, longer] {
         findings.enables.clear();
         for (object, _) in OBJECTS.into_iter().filter(|&(_, needs_it)| has_announced || !needs_it) {
             let programmer = Programmer::at(peer, object);

@@ -36,8 +36,8 @@ fn run(scenario: &Scenario, rig: &mut Rig) -> Result<bool, String> {
     Ok(false)
 }
 
-fn run_campaign(updates: u64) {
-    let scenarios: Vec<_> = seeds(updates).into_iter().map(Scenario::new).collect();
+fn run_campaign(seeds: Vec<u64>) {
+    let scenarios: Vec<_> = seeds.into_iter().map(Scenario::new).collect();
     let results = in_parallel(&scenarios, |scenario| {
         let mut rig = scenario.rig();
         let result = catch_unwind(AssertUnwindSafe(|| run(scenario, &mut rig)))
@@ -64,11 +64,17 @@ fn run_campaign(updates: u64) {
 
 #[test]
 fn five_hundred_updates() {
-    run_campaign(500);
+    run_campaign(seeds(500));
+}
+
+/// In these, a delay comes just where silence could pass for an answer.
+#[test]
+fn an_adapters_stall_is_not_taken_for_the_modules_silence() {
+    run_campaign(vec![3446, 3581, 5737, 8960, 9737, 11_074, 11_169]);
 }
 
 #[test]
 #[ignore = "takes minutes"]
 fn twenty_thousand_updates() {
-    run_campaign(20_000);
+    run_campaign(seeds(20_000));
 }

@@ -1,5 +1,6 @@
 //! Which failures are worth another attempt.
 
+use crate::handover::{Sighting, look};
 use crate::sdo_client::{Finding, Peer};
 use crate::{Cause, Doubt, Event};
 
@@ -19,6 +20,7 @@ pub(super) async fn persevere<T>(
         };
         if matches!(cause, Cause::NoAnswer | Cause::FellSilent(_))
             && !peer.has_answered_since(began)
+            && !answers_after_all(peer).await?
         {
             // The module is gone, and the earlier attempt says when it went.
             return Err(earlier.pop().unwrap_or(cause));
@@ -33,6 +35,13 @@ pub(super) async fn persevere<T>(
         peer.expect_anything();
         peer.pause(peer.grace()).await?;
     }
+}
+
+/// An attempt gives a node little time where silence may be its answer, and an adapter can hold
+/// replies back for longer than that.
+async fn answers_after_all(peer: &Peer<'_>) -> Result<bool, Cause> {
+    peer.expect_anything();
+    Ok(peer.has_answered() && !matches!(look(peer).await?, Sighting::Nobody))
 }
 
 /// Whether another attempt may get past `cause`, given why the `earlier` ones failed.
