@@ -28,7 +28,10 @@ fn only_what_differs_is_written_after_the_present_eeprom_is_saved() {
         assert_eq!((error.state, writes(&rack)), (Some(ModuleState::Restarted), 0));
 
         let saved = RefCell::new(Vec::<u8>::new());
-        let save = |present: &Backup| Ok(saved.borrow_mut().extend(&present.bytes));
+        let save = |present: &Backup| {
+            saved.borrow_mut().extend(&present.bytes);
+            Ok(())
+        };
         let restored = rack.flasher().restore_eeprom(node(1), &backup, false, save).unwrap();
         assert_eq!((restored.written, writes(&rack), restored.running), (10, 10, true));
         assert!(rack.module(0).eeprom() == backup && saved.take() == damaged);

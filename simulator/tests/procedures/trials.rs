@@ -145,7 +145,7 @@ fn the_old_image_is_read_unless_it_is_proved_and_nothing_is_erased_unless_it_is_
 fn in_a_fleet_each_goes_back_to_its_own_and_equal_ones_are_read_once() {
     let (new, ids): (_, Vec<u8>) = (firmware(2000, 1), (1..=40).collect());
     let old = |id: u8| firmware(3000, if id == 40 { 3 } else { 2 });
-    let fails = |id: u8| id % 4 == 0;
+    let fails = |id: u8| id.is_multiple_of(4);
     for loss in [0.0, 0.005] {
         let mut rack = Rack::new(ids.iter().map(|&id| {
             let quirk = if fails(id) {

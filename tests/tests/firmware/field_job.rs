@@ -87,7 +87,7 @@ fn a_wiped_eeprom_is_restored_by_old_and_new_bootloaders() {
         assert_eq!(restored.node.get(), backup[usize::from(eeprom::NODE_ID)]);
         drop(flasher);
         assert!(rig.chip().eeprom() == backup && rig.chip().is_in_application());
-        assert_eq!(rig.chip().eeprom_writes() as usize, differing);
+        assert_eq!(rig.chip().eeprom_writes(), differing);
     }
 }
 

@@ -88,7 +88,7 @@ pub fn judge(trial: &mut Trial, report: &Report, disturbance: Option<Disturbance
         ModuleState::NoApplication => is_as_before && !truth.runs && !truth.starts_at_power_up,
         ModuleState::HalfWritten => {
             let is_ours = !matches!(setting.boot, Boot::Foreign(_));
-            !truth.runs && !(could_look && is_ours && truth.starts_at_power_up)
+            !(truth.runs || could_look && is_ours && truth.starts_at_power_up)
         }
         ModuleState::Written => truth.holds_new,
         ModuleState::RolledBack => truth.flash_is_unchanged && truth.runs,
