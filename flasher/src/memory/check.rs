@@ -106,7 +106,8 @@ pub(crate) async fn verdict(peer: &Peer<'_>, offer: Offer) -> Result<Finding, Ca
         Some(StoredCrc::Absent) => {
             !offer.capabilities.secure && page_digest(peer, Page(0)).await? != Some(blank_digest())
         }
-        Some(StoredCrc::Unknown) | None => return Ok(Finding::Waiting),
+        Some(StoredCrc::Unknown) => return Ok(Finding::Waiting),
+        None => return Ok(Finding::Silence),
     };
     Ok(if is_startable { Finding::Startable } else { Finding::Unstartable })
 }

@@ -73,6 +73,17 @@ fn every_command_from_every_state_on_every_bootloader() {
     assert_no_lie(in_parallel(&settings(), |&setting| run(setting, None)));
 }
 
+/// Its last look takes few frames, which a sample easily misses.
+#[test]
+fn a_start_that_goes_deaf_after_every_frame() {
+    let cases: Vec<_> = (settings().into_iter())
+        .filter(|it| it.command == Command::Start && !it.outset.is_in_service())
+        .flat_map(|setting| (0..=setting.frames()).map(move |after| (setting, after)))
+        .collect();
+    let deaf = |&(setting, after): &_| run(setting, Some((Disturbance::Deaf, after)));
+    assert_no_lie(in_parallel(&cases, deaf));
+}
+
 #[test]
 fn two_thousand_disturbed_commands() {
     disturbed(2000);
