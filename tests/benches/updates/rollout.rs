@@ -112,6 +112,8 @@ pub fn memory(Releases { chip, old, new }: &Releases, buses: usize) -> u64 {
     let mut command = elmbflash();
     command.args("rollout new.hex --device MiHV --record record --yes".split(' '));
     command.args(simulators.iter_mut().map(|it| format!("--bus={}", it.bus())));
+    let log = folder.path().join("log");
+    command.stderr(std::fs::File::create(&log).expect("a writable directory"));
     let mut rollout =
         command.current_dir(&folder).stdout(Stdio::null()).spawn().expect("the command starts");
     let mut peak = 0;
@@ -119,7 +121,9 @@ pub fn memory(Releases { chip, old, new }: &Releases, buses: usize) -> u64 {
         peak = peak_memory(rollout.id()).unwrap_or(peak);
         match rollout.try_wait().expect("our own child") {
             Some(status) if status.success() => return peak,
-            Some(status) => panic!("the rollout failed: {status}"),
+            Some(status) => {
+                panic!("{status}: {}", std::fs::read_to_string(&log).unwrap_or_default())
+            }
             None => std::thread::sleep(MEMORY_POLL),
         }
     }

@@ -65,17 +65,21 @@ impl Run<'_> {
             }
             None => return Ok(None),
         };
+        let shared = |image: Image| Some(self.share(image.seal(bootloader.chip).ok()?));
+        // At once, or every module that waits for its turn would hold a copy.
+        let known = match kept.application {
+            Earlier::Wanted => None,
+            Earlier::Known(image) => Some(shared(image)),
+            Earlier::Nothing => Some(None),
+        };
         if kept.wants_eeprom {
             let _turn = self.backup_turn(peer, bootloader).await?;
             self.store(peer, &Reader::new(peer, bootloader).await?.read(Memory::Eeprom).await?)?;
         }
-        let application = match kept.application {
-            Earlier::Wanted => self.keep_flash(peer, bootloader).await?.application(),
-            Earlier::Known(image) => Some(image),
-            Earlier::Nothing => None,
-        };
-        let sealed = application.and_then(|image| image.seal(bootloader.chip).ok());
-        Ok(sealed.map(|sealed| self.share(sealed)))
+        match known {
+            Some(application) => Ok(application),
+            None => Ok(self.keep_flash(peer, bootloader).await?.application().and_then(shared)),
+        }
     }
 
     async fn keep_flash(

@@ -68,13 +68,19 @@ pub(super) async fn common_flash(
     if count(Belief::Nothing) > 0 || count(Belief::Ask) > MOST_MODULES_ASKED {
         return KnownFlash::unknown();
     }
-    let each = join_all(modules.iter().map(async |&(peer, belief)| match (belief, old) {
-        (Belief::OldImage, Some(old)) => KnownFlash::holding(old.body()),
-        (Belief::OldCode, Some(old)) => KnownFlash::holding(old.code()),
-        // Whatever kept the module from answering will show again when it is subscribed.
-        _ => ask(peer, new, old).await.unwrap_or_else(|_| KnownFlash::unknown()),
+    // One for each belief, not each module: they are large.
+    let told = [
+        (Belief::OldImage, old.map(SealedImage::body)),
+        (Belief::OldCode, old.map(SealedImage::code)),
+    ];
+    let told = told.into_iter().filter(|&(belief, _)| count(belief) > 0);
+    let told = told.map(|(_, bytes)| KnownFlash::holding(bytes.unwrap_or_default()));
+    let to_ask = modules.iter().filter(|&&(_, belief)| belief == Belief::Ask);
+    // Whatever keeps a module from answering will show again when it is subscribed.
+    let asked = join_all(to_ask.map(async |&(peer, _)| {
+        ask(peer, new, old).await.unwrap_or_else(|_| KnownFlash::unknown())
     }));
-    let common = each.await.into_iter().reduce(|mut common, known| {
+    let common = asked.await.into_iter().chain(told).reduce(|mut common, known| {
         common.intersect(&known);
         common
     });

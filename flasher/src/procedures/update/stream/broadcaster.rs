@@ -99,7 +99,7 @@ impl<'a> Broadcaster<'a> {
 
     /// The image that the user says is to be replaced by `new`, if the chip can hold it.
     pub(super) fn old_image(&self, new: &SealedImage) -> Option<SealedImage> {
-        self.run.options.from?.seal(new.chip()).ok()
+        Some(self.run.share(self.run.options.from?.seal(new.chip()).ok()?))
     }
 
     /// Gives the module's status once it has done, without a fault, all that the stream asks.
