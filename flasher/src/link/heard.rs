@@ -28,7 +28,7 @@ const TRANSMIT_PDOS: [u16; 4] = [0x180, 0x280, 0x380, 0x480];
 const RECEIVE_PDOS: [u16; 4] = [0x200, 0x300, 0x400, 0x500];
 
 /// Limits on what a node that talks to another master can pile up.
-const REPLIES_KEPT: usize = 64;
+const REPLIES_KEPT: usize = 96;
 const EMERGENCIES_KEPT: usize = 32;
 
 /// A point in the sequence of frames heard. Frames that an adapter delivers together share a time.

@@ -16,7 +16,7 @@ use crate::Cause;
 use crate::sdo_client::{Answer, Patience, Peer, Request, abort_in};
 
 /// Two of these and their ends are as many replies as the link keeps for a node.
-const LONGEST_BURST: usize = 31;
+const LONGEST_BURST: usize = 47;
 
 /// Shorter bursts mean an adapter with little room, so they go one at a time.
 const SHORTEST_PAIRED: usize = 8;

@@ -163,6 +163,6 @@ fn in_a_fleet_each_goes_back_to_its_own_and_equal_ones_are_read_once() {
             assert_eq!(outcome.result.is_err(), fails(id), "{id}: {:?}", outcome.result);
             rack.assert_runs(usize::from(id) - 1, &if fails(id) { old(id) } else { new.clone() });
         }
-        assert!(loss > 0.0 || bursts(&rack) < 2 * (3000 / 217 + 3));
+        assert!(loss > 0.0 || bursts(&rack) < 2 * (3000 / 329 + 3));
     }
 }
