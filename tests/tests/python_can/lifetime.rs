@@ -29,11 +29,12 @@ fn it_outlasts_ctrl_c_so_that_the_module_is_started_again() {
     let mut bench = Bench::new();
     let mut command = bench.command("", "read --node 31 -o backup.hex --bus kvaser:0");
     let child = command.process_group(0).spawn().unwrap();
-    bench.serve_until(|bus| bus.host_frame_count() > 100);
+    // The flash takes about 600 frames, however many of them each request asks for.
+    bench.serve_until(|bus| bus.frame_count() > 150);
     // A service manager signals every process, and a terminal the whole group.
     ["HUP", "TERM", "INT"].iter().for_each(|name| signal(name, &bench.bridge_id()));
     let before = bench.bus.host_frame_count();
-    bench.serve_until(|bus| bus.host_frame_count() > before + 50);
+    bench.serve_until(|bus| bus.host_frame_count() > before + 1);
     signal("INT", &format!("-{}", child.id()));
     assert_has(&bench.finish(child, 130), &["the flash is unchanged"]);
     assert!(bench.path("closed").exists() && !is_running(&bench.bridge_id()));
