@@ -38,7 +38,7 @@ pub use bootloader::{
 pub use error::{ErrorKind, ImageError, Warning};
 pub use image::{Format, Image};
 pub use pack::{Command, KnownFlash, Record, Stream};
-pub use read::parse_eeprom;
+pub use read::{decode_text, parse_eeprom};
 pub use sealed::SealedImage;
 pub use sign::{PrivateKey, PublicKey, Signed, SigningRequest, same_device};
 pub use write::eeprom_to_hex;

@@ -15,6 +15,7 @@ use std::path::Path;
 use crate::{ErrorKind, Format, Image, ImageError, Warning};
 pub use eeprom::parse_eeprom;
 use memory::Memory;
+pub use text::decode_text;
 
 const MAX_FILE_SIZE: usize = 16 << 20;
 

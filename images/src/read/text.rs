@@ -1,4 +1,4 @@
-//! Text in any encoding, as far as ASCII goes.
+//! Reads text in whatever encoding an editor or a shell saved it.
 
 use std::borrow::Cow;
 
@@ -7,22 +7,53 @@ const CTRL_Z: u8 = 0x1A;
 /// Stands for every character beyond ASCII in wide text.
 const NOT_ASCII: u8 = b'?';
 
+/// Decodes a text file that was saved as UTF-8, UTF-16 or UTF-32, in either byte order, with or
+/// without a byte-order mark. The result has no such mark. Returns `None` for any other content,
+/// such as a legacy code page beyond ASCII.
+///
+/// ```
+/// use elmbflash_images::decode_text;
+///
+/// for saved in [&b"5 \xC2\xB5A"[..], b"\xEF\xBB\xBF5 \xC2\xB5A", b"\xFF\xFE5\0 \0\xB5\0A\0", b"\05\0 \0\xB5\0A"] {
+///     assert_eq!(decode_text(saved).as_deref(), Some("5 µA"));
+/// }
+/// assert_eq!(decode_text(b"5 \xB5A"), None);
+/// assert_eq!(decode_text(b"\xFF\xFE5\0A"), None);
+/// ```
+pub fn decode_text(content: &[u8]) -> Option<String> {
+    let text = match wide_encoding(content) {
+        None => str::from_utf8(content).ok()?.to_owned(),
+        Some((width, _)) if !content.len().is_multiple_of(width) => return None,
+        Some((2, big_endian)) => {
+            let units = code_units(content, 2, big_endian).map(|unit| unit as u16);
+            char::decode_utf16(units).collect::<Result<_, _>>().ok()?
+        }
+        Some((width, big_endian)) => {
+            code_units(content, width, big_endian).map(char::from_u32).collect::<Option<_>>()?
+        }
+    };
+    Some(text.trim_start_matches('\u{FEFF}').to_owned())
+}
+
+fn code_units(content: &[u8], width: usize, big_endian: bool) -> impl Iterator<Item = u32> {
+    let push = |value: u32, byte: &u8| value << 8 | u32::from(*byte);
+    content.chunks_exact(width).map(move |unit| {
+        if big_endian { unit.iter().fold(0, push) } else { unit.iter().rfold(0, push) }
+    })
+}
+
 /// `content` with one byte for each ASCII character, and without a byte-order mark or the NULs and
 /// Ctrl-Z that old tools leave at the end.
 pub(crate) fn narrow(content: &[u8]) -> Cow<'_, [u8]> {
     let Some((width, big_endian)) = wide_encoding(content) else {
         return Cow::Borrowed(trim_padding(content.strip_prefix(UTF8_BOM).unwrap_or(content)));
     };
-    let mut text: Vec<u8> = content
-        .chunks_exact(width)
-        .filter_map(|unit| {
-            let push = |value: u32, byte: &u8| value << 8 | u32::from(*byte);
-            match if big_endian { unit.iter().fold(0, push) } else { unit.iter().rfold(0, push) } {
-                0xFEFF => None,
-                0xA0 => Some(b' '),
-                ascii @ 0..0x80 => Some(ascii as u8),
-                _ => Some(NOT_ASCII),
-            }
+    let mut text: Vec<u8> = code_units(content, width, big_endian)
+        .filter_map(|unit| match unit {
+            0xFEFF => None,
+            0xA0 => Some(b' '),
+            ascii @ 0..0x80 => Some(ascii as u8),
+            _ => Some(NOT_ASCII),
         })
         .collect();
     text.truncate(trim_padding(&text).len());
