@@ -15,7 +15,7 @@ use crate::procedures::probe::Probe;
 use crate::procedures::recover::Recovery;
 use crate::procedures::restore::Restore;
 use crate::procedures::update::{Run, Sessions};
-use crate::procedures::{backup, node_id, start, survey, verify};
+use crate::procedures::{backup, node_id, scan, start, verify};
 use crate::sdo_client::Peer;
 use crate::{
     Backup, Cause, Error, Estimate, Event, Info, Keeper, Memory, ModuleState, Observation, Options,
@@ -76,17 +76,17 @@ impl<'a> Flasher<'a> {
 
     /// Sends nothing, and tells who was heard.
     pub fn listen(&mut self, duration: Duration) -> Result<Survey, Error> {
-        Ok(self.executor.run(&self.link, survey::listen(&self.link, duration))?)
+        Ok(self.executor.run(&self.link, scan::listen(&self.link, duration))?)
     }
 
     /// Asks each of `nodes` what it is, and changes nothing.
     pub fn scan(&mut self, nodes: &[NodeId]) -> Result<Survey, Error> {
-        Ok(self.executor.run(&self.link, survey::scan(&self.link, &distinct(nodes)))?)
+        Ok(self.executor.run(&self.link, scan::scan(&self.link, &distinct(nodes)))?)
     }
 
     /// One node in full.
     pub fn info(&mut self, node: NodeId) -> Result<Info, Error> {
-        self.on_node(node, Intent::Read, survey::info)
+        self.on_node(node, Intent::Read, scan::info)
     }
 
     /// Fails with [`Cause::OtherImage`], [`Cause::Mismatch`] or [`Cause::NoCrc`] unless the module

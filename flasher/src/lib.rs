@@ -29,32 +29,39 @@
 //! | `sdo_client` | Requests to one node, over a bus that loses frames |
 //! | `link` | One bus, shared by procedures that run side by side |
 //! | `bus` | The adapters |
-//! | `vocabulary` | The modules, events and errors that all of them report |
+//! | `state` | What a command has done to a module so far |
+//! | `error`, `event`, `module` and the other files | The types in which every layer reports |
 #![warn(missing_docs)]
 
 pub mod bus;
 
+mod emergency;
+mod error;
+mod event;
 mod flasher;
 mod handover;
 mod link;
 mod memory;
+mod module;
+mod neighbour;
 mod procedures;
 mod sdo_client;
-mod vocabulary;
+mod state;
+mod warning;
 
+pub use emergency::Emergency;
+pub use error::{Blame, Cause, Doubt, Error, Flaw, Voltages, serial_text};
+pub use event::{Event, Stage};
 pub use flasher::Flasher;
 pub use handover::Started;
 pub use memory::{Backup, Memory};
+pub use module::{Control, Info, Module, StoredCrc, Survey};
+pub use neighbour::{Neighbour, NeighbourKind};
 pub use procedures::probe::Observation;
 pub use procedures::restore::Restored;
 pub use procedures::update::{
     Action, Earlier, Estimate, Keeper, Kept, Options, Outcome, Protocol, StreamId, Update,
 };
 pub use procedures::verify::Verified;
-pub use vocabulary::emergency::Emergency;
-pub use vocabulary::error::{Blame, Cause, Doubt, Error, Flaw, Voltages, serial_text};
-pub use vocabulary::event::{Event, Stage};
-pub use vocabulary::module::{Control, Info, Module, StoredCrc, Survey};
-pub use vocabulary::neighbour::{Neighbour, NeighbourKind};
-pub use vocabulary::state::ModuleState;
-pub use vocabulary::warning::Warning;
+pub use state::ModuleState;
+pub use warning::Warning;

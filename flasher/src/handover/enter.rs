@@ -8,7 +8,8 @@ use super::identify::{Purpose, TWIN_LAG, foreign_control, identify, name};
 use super::{follow, nmt, start, supply};
 use crate::link::Moment;
 use crate::memory::{self, Bootloader, Findings, Offer, discover};
-use crate::sdo_client::{Answer, Fact, Patience, Peer, Request, Step, abort_in};
+use crate::sdo_client::{Answer, Patience, Peer, Request, abort_in};
+use crate::state::{Fact, Step};
 use crate::{Cause, Control, Module, Stage, Warning};
 
 /// How long an application gets to jump before we look who is there.
@@ -97,7 +98,7 @@ pub(crate) async fn take_control(
     found: Option<&Module>,
 ) -> Result<Option<Offer>, Cause> {
     peer.stage(Stage::Entering);
-    let mut offer = found.and_then(Module::offer);
+    let mut offer = found.and_then(Offer::of);
     let now = peer.link.now();
     let window_end = peer.link.window_end(peer.address());
     let (is_open, is_early) = {
@@ -109,7 +110,7 @@ pub(crate) async fn take_control(
         // A request to jump would stop, unseen, a module behind an adapter that only sends. An
         // instruction must not come while that module's window may be open, for the same reason.
         peer.link.sleep_until(window_end).await?;
-        peer.custody.before(Step::Stop { interrupts: false });
+        peer.tracker.before(Step::Stop { interrupts: false });
         peer.expect_bootloader();
         return Ok(None);
     };
@@ -120,13 +121,13 @@ pub(crate) async fn take_control(
     let is_stale = !is_open && peer.has_answered() && !peer.has_answered_since(window_end);
     if is_bootloader
         && is_stale
-        && !peer.custody.is_taken()
+        && !peer.tracker.is_taken()
         && name(peer, Patience::Contact).await? == Answer::Silence
     {
         return Err(Cause::FellSilent(object::DEVICE_NAME));
     }
     if is_bootloader {
-        peer.custody.before(Step::Stop { interrupts: is_open });
+        peer.tracker.before(Step::Stop { interrupts: is_open });
     }
     if offer.is_none() && !(is_bootloader && is_early) {
         offer = peer.uncancelled(jump(peer, module)).await?;
@@ -145,7 +146,7 @@ pub(super) async fn hold<'a>(
     if let Some(offer) = offer {
         return Ok(Bootloader::ours(offer));
     }
-    if peer.custody.bootloader_is_ours() {
+    if peer.tracker.bootloader_is_ours() {
         // It was ours a moment ago, so there is no dialect to find.
         let offer = memory::offer(peer).await?.ok_or(Cause::FellSilent(object::CAPABILITIES))?;
         return hold_ours(peer, offer).await.map(|()| Bootloader::ours(offer));
@@ -162,10 +163,10 @@ pub(super) async fn hold<'a>(
 }
 
 async fn hold_ours(peer: &Peer<'_>, offer: Offer) -> Result<(), Cause> {
-    peer.custody.saw(Fact::Bootloader { ours: true });
+    peer.tracker.saw(Fact::Bootloader { ours: true });
     let has_jumped = {
         let heard = peer.heard();
-        heard.announced > heard.reset.max(heard.application()) && peer.custody.owes_start()
+        heard.announced > heard.reset.max(heard.application()) && peer.tracker.owes_start()
     };
     if has_jumped {
         Ok(())
@@ -186,7 +187,7 @@ async fn makes_itself_heard(peer: &Peer<'_>, found: Option<&Module>) -> Result<b
         return Ok(false);
     }
     // From here on its application may run, so it is one that we interrupt.
-    peer.custody.before(Step::Stop { interrupts: true });
+    peer.tracker.before(Step::Stop { interrupts: true });
     let started = peer.uncancelled(start(peer, false)).await;
     peer.expect_bootloader();
     match started {
@@ -219,9 +220,9 @@ pub(crate) async fn jump(peer: &Peer<'_>, module: &Module) -> Result<Option<Offe
     if runs_application && !peer.has_answered() {
         return Err(Cause::NoAnswer);
     }
-    peer.custody.before(Step::Stop { interrupts: runs_application });
+    peer.tracker.before(Step::Stop { interrupts: runs_application });
     let still_running = |cause| {
-        peer.custody.saw(Fact::NotStopped);
+        peer.tracker.saw(Fact::NotStopped);
         Err(cause)
     };
 
@@ -233,14 +234,14 @@ pub(crate) async fn jump(peer: &Peer<'_>, module: &Module) -> Result<Option<Offe
             return still_running(Cause::NoBootloader);
         }
         if peer.heard().announced > Some(began) {
-            peer.custody.before(Step::Stop { interrupts: true });
+            peer.tracker.before(Step::Stop { interrupts: true });
             return memory::offer(peer).await;
         }
 
         let has_strays = !follow::strays(peer, began).is_empty();
         if has_strays && !runs_application {
             // Its window may have closed since it was identified.
-            peer.custody.before(Step::Stop { interrupts: true });
+            peer.tracker.before(Step::Stop { interrupts: true });
         }
         let name = name(peer, if has_strays { Patience::Scan } else { Patience::Glance }).await?;
         if name == Answer::Silence {

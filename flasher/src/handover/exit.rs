@@ -5,19 +5,20 @@ use elmbflash_images::SealedImage;
 use super::identify::{Sighting, look};
 use super::{nmt, start};
 use crate::memory::{self, Offer};
-use crate::sdo_client::{Fact, Finding, Flash, Patience, Peer};
+use crate::sdo_client::{Patience, Peer};
+use crate::state::{Fact, Finding, Flash};
 use crate::{Cause, Error, ModuleState, Stage, StoredCrc, Warning};
 
 /// Ends the work on a module, however it went.
 pub(crate) async fn conclude<T>(peer: &Peer<'_>, result: Result<T, Cause>) -> Result<T, Error> {
     let state = put_back(peer).await;
-    if peer.custody.was_only_woken() {
+    if peer.tracker.was_only_woken() {
         // Only a bus that has failed refuses the frame, and the result tells of that.
         let _ = peer.uncancelled(nmt::stop_again(peer)).await;
     }
     peer.end_visit();
     let has_application = !matches!(state, ModuleState::NoApplication | ModuleState::HalfWritten);
-    if result.is_ok() && has_application && peer.custody.may_restart() {
+    if result.is_ok() && has_application && peer.tracker.may_restart() {
         peer.warn(Warning::NotRestarted);
     }
     result.map_err(|cause| match cause {
@@ -32,30 +33,30 @@ pub(crate) async fn conclude<T>(peer: &Peer<'_>, result: Result<T, Cause>) -> Re
 /// Starts the application again if it ran and is whole, and tells where the module is then.
 pub(crate) async fn put_back(peer: &Peer<'_>) -> ModuleState {
     peer.expect_anything();
-    let custody = &peer.custody;
-    let has_new_image = custody.flash() == Flash::New && !custody.write_is_open();
-    let finding = match custody.is_taken() && !has_new_image {
+    let tracker = &peer.tracker;
+    let has_new_image = tracker.flash() == Flash::New && !tracker.write_is_open();
+    let finding = match tracker.is_taken() && !has_new_image {
         true => peer.uncancelled(look_and_restart(peer)).await,
         false => Ok(Finding::Silence),
     };
-    custody.state(finding.unwrap_or(Finding::Silence))
+    tracker.state(finding.unwrap_or(Finding::Silence))
 }
 
 async fn look_and_restart(peer: &Peer<'_>) -> Result<Finding, Cause> {
-    let custody = &peer.custody;
-    if !peer.has_answered() && !custody.owes_start() {
+    let tracker = &peer.tracker;
+    if !peer.has_answered() && !tracker.owes_start() {
         return Ok(Finding::Silence);
     }
     let sighting = look(peer).await?;
     settle(peer, sighting).await?;
     // Of two modules at one node-ID, the other may still wait.
     if matches!(sighting, Sighting::Application) && !peer.is_shared() {
-        custody.saw(Fact::Running);
+        tracker.saw(Fact::Running);
         return Ok(Finding::Silence);
     }
-    if custody.may_restart() {
+    if tracker.may_restart() {
         // Also if nothing answers: the adapter may be deaf, and the bootloader waiting for good.
-        let ours = matches!(sighting, Sighting::Ours(_)) || custody.bootloader_is_ours();
+        let ours = matches!(sighting, Sighting::Ours(_)) || tracker.bootloader_is_ours();
         match start(peer, ours).await {
             Err(Cause::CannotStart) if !ours => return Ok(Finding::Unstartable),
             Err(Cause::CannotStart) => {}
@@ -63,7 +64,7 @@ async fn look_and_restart(peer: &Peer<'_>) -> Result<Finding, Cause> {
         }
     }
     match sighting {
-        Sighting::Ours(offer) if !custody.write_is_open() => memory::verdict(peer, offer).await,
+        Sighting::Ours(offer) if !tracker.write_is_open() => memory::verdict(peer, offer).await,
         _ if peer.heard().has_nothing_to_start() => Ok(Finding::Unstartable),
         Sighting::Foreign => Ok(Finding::Waiting),
         _ => Ok(Finding::Silence),
@@ -72,17 +73,17 @@ async fn look_and_restart(peer: &Peer<'_>) -> Result<Finding, Cause> {
 
 /// Finds out what an interrupted write has left in the flash, and tells whether that is its image.
 pub(crate) async fn settle_write(peer: &Peer<'_>) -> Result<bool, Cause> {
-    if peer.custody.write_is_open() { settle(peer, look(peer).await?).await } else { Ok(false) }
+    if peer.tracker.write_is_open() { settle(peer, look(peer).await?).await } else { Ok(false) }
 }
 
 /// Our bootloader starts only a whole application, so one that it would start is the old or the new.
 /// Another's makes no such promise, and its write stays open.
 async fn settle(peer: &Peer<'_>, sighting: Sighting) -> Result<bool, Cause> {
-    let custody = &peer.custody;
-    if !custody.write_is_open() || !custody.bootloader_is_ours() {
+    let tracker = &peer.tracker;
+    if !tracker.write_is_open() || !tracker.bootloader_is_ours() {
         return Ok(false);
     }
-    let target = custody.target();
+    let target = tracker.target();
     let holds_target = match (sighting, &target) {
         (Sighting::Ours(offer), _) => whole_and_equal(peer, offer, target.as_ref()).await?,
         (Sighting::Application, Some(image)) => {
@@ -94,8 +95,8 @@ async fn settle(peer: &Peer<'_>, sighting: Sighting) -> Result<bool, Cause> {
         _ => None,
     };
     match holds_target {
-        Some(true) => custody.saw(Fact::Written),
-        Some(false) => custody.saw(Fact::NothingWritten),
+        Some(true) => tracker.saw(Fact::Written),
+        Some(false) => tracker.saw(Fact::NothingWritten),
         None => {}
     }
     Ok(holds_target == Some(true))

@@ -86,8 +86,8 @@ pub(crate) async fn identify(peer: &Peer<'_>, purpose: Purpose) -> Result<Option
     let heard = peer.heard();
     let now = peer.link.now();
     let from_hearing = || {
-        let mut module = Module::from_hearing(peer.node, &heard, now)?;
-        if peer.custody.is_taken() && heard.bootloader() > heard.application() {
+        let mut module = heard.module(peer.node, now)?;
+        if peer.tracker.is_taken() && heard.bootloader() > heard.application() {
             // Its window has not closed, since we hold it.
             module.control = Control::Bootloader;
         }

@@ -2,10 +2,10 @@
 
 mod enter;
 mod exit;
+mod first_frame;
 mod follow;
 mod identify;
 mod nmt;
-mod sign;
 mod start;
 mod supply;
 mod watch;
@@ -14,8 +14,8 @@ pub(crate) use enter::{
     approach, check_before_stopping, enter, jump, seize, serial_of_one, take_control,
 };
 pub(crate) use exit::{conclude, put_back, settle_write};
+pub(crate) use first_frame::await_first_frame;
 pub(crate) use identify::{Purpose, Sighting, identify, look, read_text};
-pub(crate) use sign::await_sign;
 pub use start::Started;
 pub(crate) use start::start;
 pub(crate) use watch::start_and_watch;

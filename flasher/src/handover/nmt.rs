@@ -2,7 +2,8 @@
 
 use crate::Cause;
 use crate::bus::Frame;
-use crate::sdo_client::{Peer, Step};
+use crate::sdo_client::Peer;
+use crate::state::Step;
 
 const STOP: u8 = 0x02;
 const ENTER_PRE_OPERATIONAL: u8 = 0x80;
@@ -31,7 +32,7 @@ pub(super) async fn is_stopped(peer: &Peer<'_>) -> Result<bool, Cause> {
 
 pub(super) async fn wake(peer: &Peer<'_>) -> Result<(), Cause> {
     peer.check()?;
-    peer.custody.before(Step::Wake);
+    peer.tracker.before(Step::Wake);
     peer.uncancelled(peer.command(ENTER_PRE_OPERATIONAL, 0)).await.map(drop)
 }
 

@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use elmbflash_protocol::NMT_RESET_NODE;
 
-use super::await_sign;
+use super::await_first_frame;
 use super::identify::{has_application_objects, is_ours, name};
 use super::watch::{RELAPSES, keeps_resetting};
 use crate::link::{Moment, SAME_START};
 use crate::memory::await_idle;
-use crate::sdo_client::{Answer, Fact, Patience, Peer};
+use crate::sdo_client::{Answer, Patience, Peer};
+use crate::state::Fact;
 use crate::{Cause, Stage};
 
 /// How long an application may take to say or answer anything.
@@ -79,7 +80,7 @@ pub(crate) async fn start(peer: &Peer<'_>, ours: bool) -> Result<Started, Cause>
         }
         match sign {
             Sign::Application => {
-                peer.custody.saw(Fact::Running);
+                peer.tracker.saw(Fact::Running);
                 return Ok(Started::Running);
             }
             Sign::Nothing if !may_repeat => return Ok(Started::Silent),
@@ -107,7 +108,7 @@ async fn watch(
         .max_by_key(|(at, _)| *at)?;
         (last > Some(sent)).then_some(sign)
     };
-    if !await_sign(peer, sent, end).await? {
+    if !await_first_frame(peer, sent, end).await? {
         return Ok(Sign::Nothing);
     }
     if let Some(sign) = spoken() {

@@ -6,8 +6,8 @@ use std::time::Duration;
 use elmbflash_protocol::emergency::Emergency as LifeCycle;
 use elmbflash_protocol::{Chip, NodeId};
 
-use crate::Emergency;
 use crate::bus::Frame;
+use crate::{Control, Emergency, Module};
 
 /// The longest that a bootloader waits after a reset before it starts the application.
 const WINDOW: Duration = Duration::from_millis(4400);
@@ -67,6 +67,19 @@ pub(crate) struct Heard {
 }
 
 impl Heard {
+    /// What the node has shown of itself unasked, if anything.
+    pub fn module(&self, node: NodeId, now: Duration) -> Option<Module> {
+        self.bootloader().max(self.application())?;
+        let control = if self.bootloader_in_control(now) {
+            Control::Bootloader
+        } else {
+            Control::Application
+        };
+        let emergencies = self.emergencies.clone();
+        let nmt_stopped = self.is_nmt_stopped();
+        Some(Module { chip: self.chip(), emergencies, nmt_stopped, ..Module::new(node, control) })
+    }
+
     pub(super) fn hear(&mut self, node: NodeId, frame: &Frame, now: Moment) {
         let id = frame.id() as u16;
         let function = id - u16::from(node.get());

@@ -5,14 +5,21 @@ use elmbflash_protocol::stream::Subscription;
 use elmbflash_protocol::{Chip, NMT_ID, eeprom, object};
 
 use super::Programmer;
-use crate::Cause;
 use crate::sdo_client::{Patience, Peer};
+use crate::{Cause, Module};
 
 /// What our bootloader says of itself.
 #[derive(Clone, Copy)]
 pub(crate) struct Offer {
     pub capabilities: Capabilities,
     pub features: Features,
+}
+
+impl Offer {
+    /// What a scan has found of `module`'s bootloader, if ours was in control.
+    pub fn of(module: &Module) -> Option<Self> {
+        module.capabilities.map(|capabilities| Self { capabilities, features: module.features })
+    }
 }
 
 /// `None` unless our bootloader is in control.

@@ -8,7 +8,8 @@ use elmbflash_protocol::sdo::AbortCode;
 use elmbflash_protocol::{ByteAddress, ERASED, PAGE_SIZE, Page, crc32, crc32_from, object};
 
 use super::{Offer, await_idle, flash_digest, unsubscribe};
-use crate::sdo_client::{Answer, Finding, Patience, Peer};
+use crate::sdo_client::{Answer, Patience, Peer};
+use crate::state::Finding;
 use crate::{Cause, Stage, StoredCrc};
 
 /// Asked to check this much flash or more, ELMBio 4.3.3 hangs until its power is cycled.

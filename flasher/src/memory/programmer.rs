@@ -9,7 +9,8 @@ use elmbflash_protocol::object::{Object, PROGRAMMING};
 use elmbflash_protocol::{ByteAddress, Page, isp, sdo};
 
 use crate::Cause;
-use crate::sdo_client::{Answer, Patience, Peer, Request, Step};
+use crate::sdo_client::{Answer, Patience, Peer, Request};
+use crate::state::Step;
 
 pub(super) const ENABLE: Instruction = [isp::CONTROL, isp::ENABLE, 0, 0];
 
@@ -104,7 +105,7 @@ impl<'a> Programmer<'a> {
     pub async fn write_eeprom(self, address: u16, byte: u8) -> Result<(), Cause> {
         let [high, low] = address.to_be_bytes();
         self.peer.check()?;
-        self.peer.custody.before(Step::WriteEeprom);
+        self.peer.tracker.before(Step::WriteEeprom);
         self.run([isp::WRITE_EEPROM, high, low, byte], WRITE_TIME).await.map(drop)
     }
 

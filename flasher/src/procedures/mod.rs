@@ -5,7 +5,7 @@ pub(crate) mod node_id;
 pub(crate) mod probe;
 pub(crate) mod recover;
 pub(crate) mod restore;
+pub(crate) mod scan;
 pub(crate) mod start;
-pub(crate) mod survey;
 pub(crate) mod update;
 pub(crate) mod verify;

@@ -7,7 +7,8 @@ use elmbflash_protocol::{NodeId, object};
 
 use crate::handover::{Purpose, enter, identify, start};
 use crate::link::Intent;
-use crate::sdo_client::{Fact, Patience, Peer, Step};
+use crate::sdo_client::{Patience, Peer};
+use crate::state::{Fact, Step};
 use crate::{Cause, Control, Module, Started, Warning};
 
 const EEPROM_TIME: Duration = Duration::from_millis(50);
@@ -62,11 +63,11 @@ async fn write(peer: &Peer<'_>, new: NodeId) -> Result<(), Cause> {
         unlock.await?.required(object::UNLOCK_NODE_ID)?;
         let value = [new.get()];
         peer.check()?;
-        peer.custody.before(Step::WriteEeprom);
+        peer.tracker.before(Step::WriteEeprom);
         let write = peer.write(object::NODE_ID, &value, Patience::Insist(EEPROM_TIME));
         match peer.uncancelled(write).await?.required(object::NODE_ID) {
             Err(Cause::Refused { .. }) if attempt < ATTEMPTS => attempt += 1,
-            outcome => return outcome.inspect(|()| peer.custody.saw(Fact::EepromVerified)),
+            outcome => return outcome.inspect(|()| peer.tracker.saw(Fact::EepromVerified)),
         }
     }
 }

@@ -8,7 +8,8 @@ use crate::memory::{
     Bootloader, Findings, Programmer, Write, blank_page, discover, prove_write, sealed_length,
     stored_crc,
 };
-use crate::sdo_client::{Answer, Fact, Patience, Peer, Step};
+use crate::sdo_client::{Answer, Patience, Peer};
+use crate::state::{Fact, Step};
 use crate::{Cause, Control, Module, ModuleState, Stage, StoredCrc, Warning};
 
 /// One fact about a bootloader, and what a module showed of it.
@@ -35,7 +36,7 @@ impl Probe {
     pub async fn run(&mut self, peer: &Peer<'_>, writes: bool) -> Result<(), Cause> {
         let found = approach(peer, Purpose::Borrow).await?;
         let entered = take_control(peer, found.as_ref()).await;
-        if found.is_some() && peer.custody.is_taken()
+        if found.is_some() && peer.tracker.is_taken()
             || matches!(entered, Err(Cause::Displaced { .. }))
         {
             self.announcement(peer, found.as_ref(), entered.as_ref().err());
@@ -61,7 +62,7 @@ impl Probe {
             Err(Cause::ProbeFailed(_) | Cause::UnknownChip(_)) => self.flash_check(peer).await?,
             Err(cause) => return Err(cause),
         }
-        let was_running = peer.custody.owes_start();
+        let was_running = peer.tracker.owes_start();
         let runs = put_back(peer).await == ModuleState::Restarted;
         let seen = match (was_running, runs) {
             (false, _) => "not tried: the bootloader was waiting already",
@@ -248,7 +249,7 @@ impl Probe {
         peer.stage(Stage::Writing);
         peer.check()?;
         if bootloader.is_ours() {
-            peer.custody.before(Step::WriteScratch);
+            peer.tracker.before(Step::WriteScratch);
         }
         let tried = peer
             .uncancelled(async {
@@ -269,7 +270,7 @@ impl Probe {
             match peer.uncancelled(stored_crc(peer, Patience::PROMPT)).await? {
                 None => return Err(Cause::FellSilent(object::STORED_CRC)),
                 Some(StoredCrc::HalfWritten) => return Err(Cause::Mismatch(None)),
-                Some(_) => peer.custody.saw(Fact::NothingWritten),
+                Some(_) => peer.tracker.saw(Fact::NothingWritten),
             }
         }
         let write = tried?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use elmbflash_protocol::NodeId;
 
-use super::survey;
+use super::scan;
 use super::update::Run;
 use crate::handover::{Purpose, conclude, seize};
 use crate::link::{Intent, Link, Moment};
@@ -45,7 +45,7 @@ impl<'a> Recovery<'a> {
         let is_safe = |&node: &NodeId| link.check_node(node, Intent::Read).is_ok();
         let nodes: Vec<_> = self.candidates().filter(is_safe).collect();
         if self.appeared().is_empty()
-            && let Ok(survey) = survey::scan(link, &nodes).await
+            && let Ok(survey) = scan::scan(link, &nodes).await
         {
             let waiting = survey.modules.iter().filter(|it| it.control == Control::Bootloader);
             self.waiting = waiting.map(|module| module.node).collect();

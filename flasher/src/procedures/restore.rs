@@ -5,7 +5,8 @@ use elmbflash_protocol::{Chip, NodeId, crc16, eeprom};
 use super::node_id::check_free;
 use crate::handover::{Purpose, seize, start};
 use crate::memory::{Programmer, Reader};
-use crate::sdo_client::{Fact, Patience, Peer};
+use crate::sdo_client::{Patience, Peer};
+use crate::state::Fact;
 use crate::{Backup, Cause, Memory, Module, Stage, Started, Warning};
 
 const WRITES: u32 = 3;
@@ -65,7 +66,7 @@ impl Restore<'_> {
                     return Err(Cause::EepromCell(at as u16));
                 }
             }
-            peer.custody.saw(Fact::EepromVerified);
+            peer.tracker.saw(Fact::EepromVerified);
             reader.programmer.end(Patience::Glance).await?;
             if changes_node || named.is_some() {
                 peer.expect_at(new);
@@ -134,7 +135,7 @@ impl Restore<'_> {
                 && peer.uncancelled(programmer.read_eeprom(at)).await
                     == Ok(present[usize::from(at)])
             {
-                peer.custody.saw(Fact::EepromUnchanged);
+                peer.tracker.saw(Fact::EepromUnchanged);
             }
             written?;
         }

@@ -1,7 +1,8 @@
 //! Starts an application whose bootloader waits.
 
 use crate::handover::{Purpose, identify, start_and_watch};
-use crate::sdo_client::{Peer, Step};
+use crate::sdo_client::Peer;
+use crate::state::Step;
 use crate::{Cause, Control, Stage, Started, Warning};
 
 pub(crate) async fn start_if_stopped(peer: &Peer<'_>) -> Result<Started, Cause> {
@@ -15,6 +16,6 @@ pub(crate) async fn start_if_stopped(peer: &Peer<'_>) -> Result<Started, Cause> 
         return Ok(Started::AlreadyRunning);
     }
     peer.check()?;
-    peer.custody.before(Step::Start);
+    peer.tracker.before(Step::Start);
     start_and_watch(peer, module.capabilities.is_some(), async |started| Ok(started)).await
 }

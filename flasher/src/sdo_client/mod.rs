@@ -1,6 +1,5 @@
 //! One node, as a procedure talks to it.
 
-mod custody;
 mod exchange;
 mod sdo;
 mod twins;
@@ -14,8 +13,8 @@ use elmbflash_protocol::{NMT_ID, NodeId};
 
 use crate::bus::Frame;
 use crate::link::{Heard, Link, Moment};
+use crate::state::StateTracker;
 use crate::{Cause, Event, Stage, Warning};
-pub(crate) use custody::{Custody, Fact, Finding, Flash, Step};
 pub(crate) use exchange::{Patience, Request, Retry};
 use sdo::names;
 pub(crate) use sdo::{Answer, abort, abort_in};
@@ -25,7 +24,7 @@ pub(crate) struct Peer<'a> {
     pub link: &'a Link,
     /// The node-ID by which the user knows it.
     pub node: NodeId,
-    pub custody: Custody,
+    pub tracker: StateTracker,
     /// The node-ID at which it answers now.
     address: Cell<NodeId>,
     /// Another node-ID that it has, or is to have. No other procedure talks there meanwhile.
@@ -51,7 +50,7 @@ impl<'a> Peer<'a> {
         Self {
             link,
             node,
-            custody: Custody::default(),
+            tracker: StateTracker::default(),
             address: Cell::new(node),
             visiting: Cell::new(None),
             last_visit: Cell::new(None),

@@ -12,7 +12,8 @@ use elmbflash_protocol::sdo::{self, AbortCode};
 
 use crate::link::{NO_DEADLINE, Turns};
 use crate::memory;
-use crate::sdo_client::{Patience, Peer, Request, Retry, Step, abort};
+use crate::sdo_client::{Patience, Peer, Request, Retry, abort};
+use crate::state::Step;
 use crate::{Cause, Stage};
 
 const SEGMENT_SIZE: usize = 7;
@@ -29,7 +30,7 @@ pub(super) async fn update(
     transfers: &Turns,
 ) -> Result<(), Cause> {
     let turn = peer.until(NO_DEADLINE, || transfers.take(1)).await?;
-    peer.custody.before(Step::WriteFlash(image));
+    peer.tracker.before(Step::WriteFlash(image));
     let sent = Transfer { peer, code: image.code(), tag: 0 }.run().await;
     drop(turn);
     if sent.is_err() {

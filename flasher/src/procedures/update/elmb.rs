@@ -4,7 +4,8 @@ use elmbflash_images::SealedImage;
 use elmbflash_protocol::{ERASED, PAGE_SIZE, Page};
 
 use crate::memory::{self, Programmer};
-use crate::sdo_client::{Patience, Peer, Step};
+use crate::sdo_client::{Patience, Peer};
+use crate::state::Step;
 use crate::{Cause, Stage};
 
 pub(super) async fn update(peer: &Peer<'_>, image: &SealedImage) -> Result<(), Cause> {
@@ -38,6 +39,6 @@ pub(super) async fn erase(programmer: Programmer<'_>, image: &SealedImage) -> Re
     let peer = programmer.peer();
     peer.stage(Stage::Erasing);
     peer.check()?;
-    peer.custody.before(Step::WriteFlash(image));
+    peer.tracker.before(Step::WriteFlash(image));
     peer.uncancelled(programmer.erase()).await
 }

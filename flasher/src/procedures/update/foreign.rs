@@ -9,7 +9,8 @@ use elmbflash_protocol::{ByteAddress, ERASED, PAGE_SIZE, Page, PageData};
 use super::estimate::foreign_requests;
 use super::{Queue, elmb};
 use crate::memory::{self, Programmer, Proof, Write, blank_page, prove_write};
-use crate::sdo_client::{Fact, Patience, Peer};
+use crate::sdo_client::{Patience, Peer};
+use crate::state::Fact;
 use crate::{Cause, Stage, StoredCrc, Warning};
 
 /// How often a page is written before it is taken to have failed.
@@ -84,7 +85,7 @@ impl<'a> Writer<'a> {
         peer.check()?;
         let proof = peer.uncancelled(prove_write(programmer, page)).await?.ok_or(NO_WRITE)?;
         let erased = self.erase(proof).await;
-        if erased.is_err() && !peer.custody.write_is_open() {
+        if erased.is_err() && !peer.tracker.write_is_open() {
             peer.warn(Warning::ProofLeft(proof.at));
         }
         erased.map(|()| proof.write)
@@ -93,7 +94,7 @@ impl<'a> Writer<'a> {
     /// The proof shows whether the erase worked. If it did nothing, writes that erase first will do.
     async fn erase(&self, proof: Proof) -> Result<(), Cause> {
         let (peer, programmer) = (self.peer, self.programmer);
-        let was_whole = !peer.custody.write_is_open();
+        let was_whole = !peer.tracker.write_is_open();
         let vector: [u8; 4] = programmer.read_bytes(ByteAddress(0)).await?;
         match elmb::erase(programmer, self.image).await {
             Ok(()) | Err(Cause::Refused { .. }) => {}
@@ -107,7 +108,7 @@ impl<'a> Writer<'a> {
             return self.write_page(proof.write, Page(0), &[ERASED; PAGE_SIZE]).await;
         }
         if was_whole && programmer.read_bytes(ByteAddress(0)).await? == vector {
-            peer.custody.saw(Fact::NothingWritten);
+            peer.tracker.saw(Fact::NothingWritten);
         }
         Err(Cause::ProbeFailed("it does not erase"))
     }

@@ -137,7 +137,7 @@ impl<'a> Job<'a> {
         } else {
             launch.at_once().await?
         };
-        let has_written = peer.custody.target().is_some();
+        let has_written = peer.tracker.target().is_some();
         Ok(Update {
             action: if has_written { Action::Flashed } else { Action::AlreadyHeld },
             chip: Some(image.chip()),

@@ -9,7 +9,8 @@ use super::transfer::{Prior, Transfer};
 use super::{checks, trial};
 use crate::handover::{Purpose, enter, identify, start_and_watch};
 use crate::memory::{self, Bootloader};
-use crate::sdo_client::{Patience, Peer, Step};
+use crate::sdo_client::{Patience, Peer};
+use crate::state::Step;
 use crate::{Cause, Flaw, Module, Stage, Started, StoredCrc, Warning};
 
 /// What the application says of the image.
@@ -85,7 +86,7 @@ impl Launch<'_> {
         peer.stage(Stage::GoingBack);
         trial::await_bootloader(peer, self.bootloader.features().trial).await?;
         let Some(old) = old else { return catch(peer).await.and(Err(Cause::NoWayBack)) };
-        peer.custody.before(Step::GoBack);
+        peer.tracker.before(Step::GoBack);
         persevere(peer, async || {
             let bootloader = catch(peer).await?;
             let protocol = checks::protocol_for_going_back(peer, run, &bootloader, old)?;
@@ -105,7 +106,7 @@ async fn catch<'a>(peer: &'a Peer<'a>) -> Result<Bootloader<'a>, Cause> {
     // Without its name, a voltage that the failed application shows cannot keep it in place.
     enter(peer, Some(&Module { name: None, ..found })).await.map_err(|cause| match cause {
         Cause::NoAnswer | Cause::CannotEnter | Cause::NoBootloader => Cause::OutOfReach,
-        Cause::FellSilent(_) if !peer.custody.write_is_open() => Cause::OutOfReach,
+        Cause::FellSilent(_) if !peer.tracker.write_is_open() => Cause::OutOfReach,
         other => other,
     })
 }

@@ -63,7 +63,7 @@ impl Queue {
     /// Only a module that was erased tells anything about the next.
     pub fn leave(&self, peer: &Peer<'_>, success: bool) {
         let was_queued = self.requests.borrow_mut().remove(&peer.node).is_some();
-        if was_queued && peer.custody.target().is_some() && self.first.get() == First::Unfinished {
+        if was_queued && peer.tracker.target().is_some() && self.first.get() == First::Unfinished {
             self.first.set(if success { First::Finished } else { First::Failed(peer.node) });
         }
     }

@@ -1,7 +1,8 @@
 //! Which failures are worth another attempt.
 
 use crate::handover::{Sighting, look};
-use crate::sdo_client::{Finding, Peer};
+use crate::sdo_client::Peer;
+use crate::state::Finding;
 use crate::{Cause, Doubt, Event};
 
 const ATTEMPTS: usize = 6;
@@ -29,7 +30,7 @@ pub(super) async fn persevere<T>(
             return Err(cause);
         }
         peer.link.emit(Event::Retrying(
-            cause.clone().leaving(peer.node, peer.custody.state(Finding::Waiting)),
+            cause.clone().leaving(peer.node, peer.tracker.state(Finding::Waiting)),
         ));
         earlier.push(cause);
         peer.expect_anything();

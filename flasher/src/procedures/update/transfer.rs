@@ -6,7 +6,8 @@ use super::stream::{self, Broadcaster};
 use super::{Protocol, Run, block, elmb, foreign};
 use crate::handover::settle_write;
 use crate::memory::{Bootloader, data_beyond, matches_digest};
-use crate::sdo_client::{Fact, Peer};
+use crate::sdo_client::Peer;
+use crate::state::Fact;
 use crate::{Cause, StoredCrc, Warning};
 
 /// What a module's flash holds before a transfer, as far as is known.
@@ -65,7 +66,7 @@ impl Transfer<'_> {
         let sent = self.by_protocol(bootloader, protocol, image, prior).await;
         self.broadcaster.excuse(peer);
         match sent {
-            Ok(()) => peer.custody.saw(Fact::Written),
+            Ok(()) => peer.tracker.saw(Fact::Written),
             Err(Cause::Cancelled) if bootloader.is_ours() => {
                 if peer.uncancelled(settle_write(peer)).await != Ok(true) {
                     return sent;

@@ -15,7 +15,7 @@ use elmbflash_protocol::NMT_RESET_NODE;
 use elmbflash_protocol::object::{self, program_control};
 
 use super::Run;
-use crate::handover::{Sighting, await_sign, jump, look, start};
+use crate::handover::{Sighting, await_first_frame, jump, look, start};
 use crate::link::{Moment, NO_DEADLINE};
 use crate::memory::{Bootloader, await_idle};
 use crate::sdo_client::{Patience, Peer};
@@ -79,8 +79,8 @@ async fn start_with_watchdog(peer: &Peer<'_>) -> Result<Result<Moment, Flaw>, Ca
         let sent = peer.link.moment();
         peer.write(object::PROGRAM_CONTROL, &[program_control::START_ON_TRIAL], Patience::Once)
             .await?;
-        let has_sign = await_sign(peer, sent, sent.time + LONGEST_BOOT).await?;
-        if !has_sign {
+        let has_spoken = await_first_frame(peer, sent, sent.time + LONGEST_BOOT).await?;
+        if !has_spoken {
             return Ok(Err(Flaw::Silent));
         }
         let sighting = if peer.announced_since(sent) { None } else { Some(look(peer).await?) };

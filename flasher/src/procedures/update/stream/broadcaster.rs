@@ -14,13 +14,14 @@ use elmbflash_protocol::status::Status;
 use elmbflash_protocol::stream::Subscription;
 use elmbflash_protocol::{NodeId, object};
 
-use super::belief::{Belief, common_flash};
+use super::base::{Base, common_flash};
 use super::packer::share_streams;
 use super::sender;
 use crate::link::join_all;
 use crate::memory::{await_idle, check_fault};
 use crate::procedures::update::Run;
-use crate::sdo_client::{Patience, Peer, Step};
+use crate::sdo_client::{Patience, Peer};
+use crate::state::Step;
 use crate::{Cause, Stage};
 
 /// How long a stream waits for modules that are on their way to it.
@@ -51,7 +52,7 @@ pub(super) enum Cargo {
     /// The commit alone, which changes nothing unless the flash holds the image.
     Commit,
     /// The pages that the flash lacks, and the commit.
-    Pages(Belief),
+    Pages(Base),
 }
 
 enum Seat {
@@ -175,7 +176,7 @@ impl<'a> Broadcaster<'a> {
         if carries_pages {
             subscribed
                 .iter()
-                .for_each(|peer| peer.custody.before(Step::WriteFlash(&self.image_for(peer))));
+                .for_each(|peer| peer.tracker.before(Step::WriteFlash(&self.image_for(peer))));
         }
         let on_failure = |peer: &Peer<'_>, cause| self.fail(peer, cause);
         let reached = sender::send(&stream, subscription, subscribed, carries_pages, on_failure);
@@ -197,14 +198,14 @@ impl<'a> Broadcaster<'a> {
         self.seat(peer, Seat::Done(Err(cause)));
     }
 
-    /// The modules that wait for this kind of `cargo`, each with its belief.
-    fn take_audience(&self, image: &SealedImage, cargo: Cargo) -> Vec<(&'a Peer<'a>, Belief)> {
+    /// The modules that wait for this kind of `cargo`, each with its base.
+    fn take_audience(&self, image: &SealedImage, cargo: Cargo) -> Vec<(&'a Peer<'a>, Base)> {
         let wants_it = |peer: &'a Peer<'a>| match self.seats.borrow()[&peer.node] {
             Seat::Waiting(ref its_image, its)
                 if discriminant(&its) == discriminant(&cargo)
                     && share_streams(its_image, image) =>
             {
-                Some((peer, if let Cargo::Pages(belief) = its { belief } else { Belief::Nothing }))
+                Some((peer, if let Cargo::Pages(base) = its { base } else { Base::Nothing }))
             }
             _ => None,
         };
@@ -225,7 +226,7 @@ impl<'a> Broadcaster<'a> {
         &self,
         image: &SealedImage,
         cargo: Cargo,
-        audience: &[(&Peer<'_>, Belief)],
+        audience: &[(&Peer<'_>, Base)],
     ) -> Result<Rc<Stream>, Cause> {
         let commands = |commands: &[_]| Stream::pack(commands, &[], &KnownFlash::unknown(), &[]);
         Ok(match cargo {

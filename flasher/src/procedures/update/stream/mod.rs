@@ -1,13 +1,13 @@
 //! Updates by the stream protocol.
 //!
 //! What a module's flash is believed to hold decides what is sent. The module checks every page and
-//! then the whole image, so a wrong belief costs another stream and nothing else.
+//! then the whole image, so a wrong base costs another stream and nothing else.
 
-mod belief;
+mod base;
 mod broadcaster;
 mod listener;
+mod pacing;
 mod packer;
-mod scout;
 mod sender;
 
 use std::rc::Rc;
@@ -18,7 +18,7 @@ use super::transfer::Prior;
 use crate::Cause;
 use crate::memory;
 use crate::sdo_client::Peer;
-use belief::Belief;
+use base::Base;
 pub(super) use broadcaster::Broadcaster;
 use broadcaster::Cargo;
 pub(crate) use broadcaster::Sessions;
@@ -37,9 +37,9 @@ pub(super) async fn update(
     }
     let mut cargo = match prior {
         Prior::Same => Cargo::Commit,
-        Prior::Partly => Cargo::Pages(Belief::Ask),
+        Prior::Partly => Cargo::Pages(Base::Ask),
         Prior::Other(stored) => {
-            Cargo::Pages(Belief::first(peer, stored, broadcaster.old_image(&image).as_ref()).await?)
+            Cargo::Pages(Base::first(peer, stored, broadcaster.old_image(&image).as_ref()).await?)
         }
     };
     loop {
@@ -49,9 +49,9 @@ pub(super) async fn update(
         };
         cargo = match (verified, cargo) {
             (Ok(()), _) => return Ok(()),
-            (Err(Cause::Mismatch(_)), Cargo::Commit) => Cargo::Pages(Belief::Ask),
-            (Err(cause @ Cause::Mismatch(_)), Cargo::Pages(belief)) => {
-                Cargo::Pages(belief.disproved(peer).ok_or(cause)?)
+            (Err(Cause::Mismatch(_)), Cargo::Commit) => Cargo::Pages(Base::Ask),
+            (Err(cause @ Cause::Mismatch(_)), Cargo::Pages(base)) => {
+                Cargo::Pages(base.disproved(peer).ok_or(cause)?)
             }
             (Err(cause), _) => return Err(cause),
         };

@@ -8,7 +8,7 @@ use elmbflash_protocol::NodeId;
 use elmbflash_protocol::stream::{PAYLOAD, Poll, Report, Subscription, WINDOW};
 
 use super::listener::{Listener, Round};
-use super::scout::Scouting;
+use super::pacing::Pacing;
 use crate::bus::Frame;
 use crate::link::{Link, NO_DEADLINE};
 use crate::sdo_client::Peer;
@@ -44,7 +44,7 @@ pub(super) async fn send<'a>(
         head: 0,
         repairs: BTreeSet::new(),
         rounds: Vec::new(),
-        scouting: Scouting::NotYet,
+        pacing: Pacing::NotYet,
         subscribers: peers.len(),
         listeners: peers.into_iter().map(Listener::new).collect(),
     };
@@ -60,7 +60,7 @@ pub(super) async fn send<'a>(
         if sender.listeners.is_empty() {
             return reached;
         }
-        sender.scouting.review(&sender.listeners);
+        sender.pacing.review(&sender.listeners);
         if let Err(cause) = sender.step().await {
             sender.listeners.drain(..).for_each(|it| on_failure(it.peer, cause.clone()));
         }
@@ -92,7 +92,7 @@ struct Sender<'a> {
     head: usize,
     repairs: BTreeSet<usize>,
     rounds: Vec<Round>,
-    scouting: Scouting,
+    pacing: Pacing,
     /// How many modules answer a poll of all, those that have ended included.
     subscribers: usize,
     listeners: Vec<Listener<'a>>,
@@ -111,7 +111,7 @@ impl Sender<'_> {
                 let head = if lacking.is_empty() { round.head } else { self.head };
                 listener.is_left_behind |= !is_within_reach(listener.consumed, head);
                 if listener.is_left_behind || !lacking.is_empty() {
-                    self.scouting = Scouting::Never;
+                    self.pacing = Pacing::Never;
                 }
                 for frame in lacking {
                     let sending = &mut self.sendings[frame];
@@ -132,7 +132,7 @@ impl Sender<'_> {
 
     /// Sends a frame, or a round of polls, or waits.
     async fn step(&mut self) -> Result<(), Cause> {
-        let limit = self.listeners.iter().map(|it| self.scouting.limit(it)).min().unwrap_or(0);
+        let limit = self.listeners.iter().map(|it| self.pacing.limit(it)).min().unwrap_or(0);
         if let Some(frame) = self.repairs.pop_first() {
             let is_needed = is_within_reach(frame, limit.max(self.head));
             return if is_needed { self.send_frame(frame).await } else { Ok(()) };
@@ -144,8 +144,8 @@ impl Sender<'_> {
         if self.listeners.len() <= FEW_LISTENERS && self.listeners.iter().any(is_due) {
             return self.poll((0..self.listeners.len()).collect()).await;
         }
-        if let Some(scout) = self.scouting.due(&self.listeners, self.head) {
-            return self.poll(vec![scout]).await;
+        if let Some(pacer) = self.pacing.due(&self.listeners, self.head) {
+            return self.poll(vec![pacer]).await;
         }
         self.head += 1;
         self.send_frame(self.head - 1).await

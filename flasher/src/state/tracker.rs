@@ -1,9 +1,9 @@
-//! The one record of what we have done to a module.
+//! The state machine that tracks what a command has done to a module.
 //!
 //! A frame can act although its reply never comes, so each [`Step`] is noted *before* the frame that
 //! takes it leaves, and stands until a [`Fact`] that was seen on the bus replaces it. The record may
 //! therefore say too much, but never too little. `handover::conclude`, through which every command
-//! ends, looks at the module to settle what is still open, and reports [`Custody::state`].
+//! ends, looks at the module to settle what is still open, and reports [`StateTracker::state`].
 
 use std::cell::{Cell, RefCell};
 
@@ -83,7 +83,7 @@ pub(crate) enum Finding {
 }
 
 #[derive(Default)]
-pub(crate) struct Custody {
+pub(crate) struct StateTracker {
     woken: Cell<bool>,
     told_to_start: Cell<bool>,
     control: Cell<Control>,
@@ -97,7 +97,7 @@ pub(crate) struct Custody {
     eeprom_is_new: Cell<bool>,
 }
 
-impl Custody {
+impl StateTracker {
     pub fn before(&self, step: Step<'_>) {
         match step {
             Step::Wake => self.woken.set(true),

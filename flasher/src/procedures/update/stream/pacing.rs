@@ -15,23 +15,23 @@ const MANY_LISTENERS: usize = 64;
 /// Each listener must have taken so many frames, none of them repeated.
 const PROBATION: usize = WINDOW as usize * 3 / 2;
 
-/// The frames between the scout's polls.
+/// The frames between the pacer's polls.
 const INTERVAL: usize = 48;
 
-/// How many frames the others may be slower than the scout.
+/// How many frames the others may be slower than the pacer.
 const MARGIN: usize = 16;
 
 /// Beyond this, a new frame's sequence number would pass for that of one in the window.
 const REACH: usize = u8::MAX as usize;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Scouting {
+pub(super) enum Pacing {
     NotYet,
     By(NodeId),
     Never,
 }
 
-impl Scouting {
+impl Pacing {
     pub fn review(&mut self, listeners: &[Listener<'_>]) {
         let slowest = listeners.iter().min_by_key(|listener| listener.consumed);
         *self = match (*self, slowest) {
@@ -45,13 +45,13 @@ impl Scouting {
     /// The first frame that may not be sent until `listener` has reported again.
     pub fn limit(self, listener: &Listener<'_>) -> usize {
         match self {
-            Self::By(scout) if scout == listener.peer.node => listener.limit() - MARGIN,
+            Self::By(pacer) if pacer == listener.peer.node => listener.limit() - MARGIN,
             Self::By(_) => listener.consumed + REACH,
             _ => listener.limit(),
         }
     }
 
-    /// The scout's place, if it is time to poll it. `head` is the first frame not sent yet.
+    /// The pacer's place, if it is time to poll it. `head` is the first frame not sent yet.
     pub fn due(self, listeners: &[Listener<'_>], head: usize) -> Option<usize> {
         self.place(listeners).filter(|&at| head >= listeners[at].asked.head + INTERVAL)
     }

@@ -1,4 +1,4 @@
-//! What a module's flash is taken to hold before a stream.
+//! The base of a delta stream: what a module's flash is assumed to hold before it.
 
 use elmbflash_images::{KnownFlash, SealedImage};
 use elmbflash_protocol::{PAGE_SIZE, Page, crc32};
@@ -13,7 +13,7 @@ use crate::{Cause, Stage, StoredCrc, Warning};
 const MOST_MODULES_ASKED: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Belief {
+pub(super) enum Base {
     Nothing,
     /// The old image that the user gave, with its CRC.
     OldImage,
@@ -23,7 +23,7 @@ pub(super) enum Belief {
     Ask,
 }
 
-impl Belief {
+impl Base {
     pub async fn first(
         peer: &Peer<'_>,
         stored: StoredCrc,
@@ -60,22 +60,20 @@ impl Belief {
 
 /// What all of `modules` are believed to hold.
 pub(super) async fn common_flash(
-    modules: &[(&Peer<'_>, Belief)],
+    modules: &[(&Peer<'_>, Base)],
     new: &SealedImage,
     old: Option<&SealedImage>,
 ) -> KnownFlash {
-    let count = |wanted| modules.iter().filter(|&&(_, belief)| belief == wanted).count();
-    if count(Belief::Nothing) > 0 || count(Belief::Ask) > MOST_MODULES_ASKED {
+    let count = |wanted| modules.iter().filter(|&&(_, base)| base == wanted).count();
+    if count(Base::Nothing) > 0 || count(Base::Ask) > MOST_MODULES_ASKED {
         return KnownFlash::unknown();
     }
-    // One for each belief, not each module: they are large.
-    let told = [
-        (Belief::OldImage, old.map(SealedImage::body)),
-        (Belief::OldCode, old.map(SealedImage::code)),
-    ];
-    let told = told.into_iter().filter(|&(belief, _)| count(belief) > 0);
+    // One for each base, not each module: they are large.
+    let told =
+        [(Base::OldImage, old.map(SealedImage::body)), (Base::OldCode, old.map(SealedImage::code))];
+    let told = told.into_iter().filter(|&(base, _)| count(base) > 0);
     let told = told.map(|(_, bytes)| KnownFlash::holding(bytes.unwrap_or_default()));
-    let to_ask = modules.iter().filter(|&&(_, belief)| belief == Belief::Ask);
+    let to_ask = modules.iter().filter(|&&(_, base)| base == Base::Ask);
     // Whatever keeps a module from answering will show again when it is subscribed.
     let asked = join_all(to_ask.map(async |&(peer, _)| {
         ask(peer, new, old).await.unwrap_or_else(|_| KnownFlash::unknown())

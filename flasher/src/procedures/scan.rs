@@ -19,7 +19,8 @@ pub(crate) async fn listen(link: &Link, duration: Duration) -> Result<Survey, Ca
     let heard = |node| {
         let heard = link.heard(node);
         let is_active = heard.has_replied() || link.any_is_canopen(&heard.pdos_from);
-        Module::from_hearing(node, &heard, link.now())
+        heard
+            .module(node, link.now())
             .or_else(|| is_active.then(|| Module::new(node, Control::Application)))
     };
     Ok(Survey { modules: NodeId::all().filter_map(heard).collect(), neighbours: link.neighbours() })

@@ -14,7 +14,7 @@ const BOOT_TIME: Duration = Duration::from_millis(400);
 ///
 /// Requests are few, ever further apart: a module that is alone on the bus and has its CAN
 /// controller off acknowledges none, and an adapter that they fill reports a failure.
-pub(crate) async fn await_sign(
+pub(crate) async fn await_first_frame(
     peer: &Peer<'_>,
     since: Moment,
     end: Duration,

@@ -1,6 +1,10 @@
-//! Where a command left a module.
+//! What a command has done to a module, and the state in which it left it.
+
+mod tracker;
 
 use std::fmt;
+
+pub(crate) use tracker::{Fact, Finding, Flash, StateTracker, Step};
 
 /// Where a failed or cancelled command left a module.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,14 +1,11 @@
 //! What is known about the devices on a bus.
 
 use std::fmt;
-use std::time::Duration;
 
 use elmbflash_images::{Image, SealedImage, same_device};
 use elmbflash_protocol::status::{Capabilities, Features, Status};
 use elmbflash_protocol::{Chip, NodeId};
 
-use crate::link::Heard;
-use crate::memory::Offer;
 use crate::{Cause, Emergency, Neighbour};
 
 /// What a scan or a spell of listening found.
@@ -112,19 +109,6 @@ impl Module {
         }
     }
 
-    /// What a node has shown of itself unasked, if anything.
-    pub(crate) fn from_hearing(node: NodeId, heard: &Heard, now: Duration) -> Option<Self> {
-        heard.bootloader().max(heard.application())?;
-        let control = if heard.bootloader_in_control(now) {
-            Control::Bootloader
-        } else {
-            Control::Application
-        };
-        let emergencies = heard.emergencies.clone();
-        let nmt_stopped = heard.is_nmt_stopped();
-        Some(Self { chip: heard.chip(), emergencies, nmt_stopped, ..Self::new(node, control) })
-    }
-
     /// Whether an application of this name runs on it.
     pub fn is_device(&self, name: &str) -> bool {
         self.control == Control::Application
@@ -152,10 +136,6 @@ impl Module {
             Some(sealed) => Ok(sealed),
             None => Ok(image.seal(self.chip.unwrap_or(Chip::At90can128))?),
         }
-    }
-
-    pub(crate) fn offer(&self) -> Option<Offer> {
-        self.capabilities.map(|capabilities| Offer { capabilities, features: self.features })
     }
 
     pub(crate) fn is_known_secure(&self) -> bool {
