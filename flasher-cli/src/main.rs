@@ -9,11 +9,13 @@ mod console;
 mod escape;
 mod failure;
 mod files;
+mod options;
+mod output;
 mod progress;
 mod report;
 mod secrets;
 mod signals;
-mod table;
+
 mod values;
 
 use std::process::ExitCode;

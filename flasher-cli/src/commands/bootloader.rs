@@ -9,10 +9,10 @@ use elmbflash_images::{
 use elmbflash_protocol::Chip;
 use serde_json::json;
 
-use super::image_file::read_key;
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
 use crate::files::Output;
+use crate::options::image_file::read_key;
 use crate::report::Report;
 use crate::values;
 

@@ -4,8 +4,8 @@ use elmbflash_flasher::bus::{Found, discover};
 use serde_json::json;
 
 use crate::console::Console;
+use crate::output::table::table;
 use crate::report::Report;
-use crate::table::table;
 
 pub fn run(console: &Console) -> Report {
     let discovery = discover();

@@ -8,13 +8,13 @@ use elmbflash_flasher::{Control, Flasher, Module, ModuleState, Options, Outcome}
 use elmbflash_images::Image;
 use elmbflash_protocol::NodeId;
 
-use super::old_images::OldImages;
-use super::update::Update;
-use super::{describe, outcomes};
 use crate::connection::Connection;
 use crate::consent;
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
+use crate::files::OldImages;
+use crate::options::update::Update;
+use crate::output::{self, outcomes};
 use crate::report::{Report, count, expected_time};
 use crate::values::{self, Nodes};
 
@@ -146,7 +146,7 @@ fn choose_all(
             "`elmbflash scan` lists the names; they must match exactly",
         ));
     }
-    console.say(describe::table(&chosen).trim_end());
+    console.say(output::module::table(&chosen).trim_end());
     Ok(chosen.iter().map(|module| module.node).collect())
 }
 

@@ -4,12 +4,12 @@ use clap::Args;
 use elmbflash_flasher::{Module, serial_text};
 use elmbflash_protocol::status::{Capabilities, Fault, Status};
 
-use super::describe;
 use crate::connection::Target;
 use crate::console::Console;
 use crate::failure::Failure;
+use crate::output;
+use crate::output::table::labelled;
 use crate::report::Report;
-use crate::table::labelled;
 
 /// The bits of object 1001h, lowest first.
 const ERROR_BITS: [&str; 8] = [
@@ -34,8 +34,8 @@ impl Info {
         let node = self.target.node()?;
         self.target.connection.run(console, &[], |flasher| {
             let info = flasher.info(node)?;
-            describe::warn_if_shared(&info.module, console);
-            let mut fields = describe::fields(&info.module);
+            output::module::warn_if_shared(&info.module, console);
+            let mut fields = output::module::fields(&info.module);
             fields["device_type"] = info.device_type.into();
             fields["error_register"] = info.error_register.into();
             fields["hardware_version"] = info.hardware_version.clone().into();
@@ -54,7 +54,7 @@ fn text(info: &elmbflash_flasher::Info) -> String {
     let in_hex = |value: u32| format!("{value:08X}h");
     let facts = [
         ("Node", Some(module.node.to_string())),
-        ("Running", Some(describe::running(module))),
+        ("Running", Some(output::module::running(module))),
         ("Name", module.name.clone()),
         ("Version", module.version.clone()),
         ("Hardware", info.hardware_version.clone()),
@@ -62,7 +62,7 @@ fn text(info: &elmbflash_flasher::Info) -> String {
         ("Chip", module.chip.map(|chip| chip.to_string())),
         ("Device type", info.device_type.map(in_hex)),
         ("Vendor", info.vendor_id.map(in_hex)),
-        ("Stored CRC", Some(describe::stored_crc(module.stored_crc))),
+        ("Stored CRC", Some(output::module::stored_crc(module.stored_crc))),
         ("Errors", info.error_register.map(errors)),
         ("Protocols", module.capabilities.map(protocols)),
         ("Features", Some(features(module).join(", ")).filter(|list| !list.is_empty())),

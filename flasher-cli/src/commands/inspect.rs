@@ -7,11 +7,11 @@ use elmbflash_images::{ErrorKind, Image, ImageError, SealedImage, Signed};
 use elmbflash_protocol::{ByteAddress, Chip};
 use serde_json::{Value, json};
 
-use super::image_file::{ImageFile, read_keys, warn_about, warn_of_hang};
 use crate::console::Console;
 use crate::failure::Failure;
+use crate::options::image_file::{ImageFile, read_keys, warn_about, warn_of_hang};
+use crate::output::table::labelled;
 use crate::report::{Report, hex_digits};
-use crate::table::labelled;
 use crate::values;
 
 /// A file can have thousands; the JSON lists them all.

@@ -3,17 +3,10 @@
 mod bootloader;
 mod buses;
 mod completions;
-mod describe;
-mod each_node;
-mod field_job;
 mod flash;
-mod holdings;
-mod image_file;
 mod info;
 mod inspect;
 mod keygen;
-mod old_images;
-mod outcomes;
 mod probe;
 mod read;
 mod recover;
@@ -26,8 +19,6 @@ mod set_node_id;
 mod sign;
 mod simulate;
 mod start;
-mod summary;
-mod update;
 mod verify;
 
 use clap::Subcommand;

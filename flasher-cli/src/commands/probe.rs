@@ -12,8 +12,8 @@ use crate::consent;
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
 use crate::files::{Output, cannot_write, free_name};
+use crate::output::table::table;
 use crate::report::Report;
-use crate::table::table;
 
 #[derive(Args)]
 pub struct Probe {

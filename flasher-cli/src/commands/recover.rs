@@ -5,11 +5,11 @@ use std::time::Duration;
 use clap::Args;
 use elmbflash_protocol::NodeId;
 
-use super::outcomes;
-use super::update::Update;
 use crate::connection::Connection;
 use crate::console::Console;
 use crate::failure::Failure;
+use crate::options::update::Update;
+use crate::output::outcomes;
 use crate::report::Report;
 use crate::values;
 

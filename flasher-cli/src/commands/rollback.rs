@@ -4,11 +4,11 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::field_job::{FieldJob, Order};
-use super::summary::Words;
 use crate::connection::BusName;
 use crate::console::Console;
 use crate::failure::Failure;
+use crate::options::job::{JobOptions, Order};
+use crate::output::summary::Words;
 use crate::report::Report;
 
 const WORDS: Words = Words {
@@ -30,7 +30,7 @@ pub struct Rollback {
     buses: Vec<BusName>,
 
     #[command(flatten)]
-    job: FieldJob,
+    job: JobOptions,
 }
 
 impl Rollback {

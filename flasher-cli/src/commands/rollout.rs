@@ -4,12 +4,12 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::field_job::{FieldJob, Order};
-use super::summary::Words;
-use super::update::Release;
 use crate::connection::{BusName, no_bus_is_named};
 use crate::console::Console;
 use crate::failure::Failure;
+use crate::options::job::{JobOptions, Order};
+use crate::options::update::Release;
+use crate::output::summary::Words;
 use crate::report::Report;
 
 const WORDS: Words = Words {
@@ -38,7 +38,7 @@ pub struct Rollout {
     buses: Vec<BusName>,
 
     #[command(flatten)]
-    job: FieldJob,
+    job: JobOptions,
 }
 
 impl Rollout {

@@ -9,11 +9,11 @@ use elmbflash_images::Image;
 use elmbflash_protocol::NodeId;
 use serde_json::{Value, json};
 
-use super::describe;
-use super::holdings::Holdings;
 use crate::connection::{Connection, Search};
 use crate::console::Console;
 use crate::failure::Failure;
+use crate::output;
+use crate::output::image_match::ImageMatch;
 use crate::progress::Progress;
 use crate::report::Report;
 use crate::values::{self, Nodes};
@@ -53,7 +53,7 @@ impl Scan {
         let files = Vec::from_iter(self.image.as_deref());
         let listening = if self.listen { self.timeout } else { LISTENING_AT_EACH_RATE };
         let search = Search { listening, may_ask: !self.listen };
-        self.connection.survey(console, &files, search, &|flasher| {
+        self.connection.scan(console, &files, search, &|flasher| {
             let (survey, failure) = if self.listen {
                 listen(flasher, self.timeout, console)
             } else if self.nodes.is_empty() {
@@ -61,22 +61,27 @@ impl Scan {
             } else {
                 (flasher.scan(&Nodes::merge(&self.nodes))?, None)
             };
-            survey.modules.iter().for_each(|module| describe::warn_if_shared(module, console));
-            let holdings = image.as_ref().map(|image| Holdings::new(image, &survey.modules));
+            survey
+                .modules
+                .iter()
+                .for_each(|module| output::module::warn_if_shared(module, console));
+            let image_match = image.as_ref().map(|image| ImageMatch::new(image, &survey.modules));
             let mut fields = json!({
-                "modules": survey.modules.iter().map(describe::fields).collect::<Vec<_>>(),
+                "modules": survey.modules.iter().map(output::module::fields).collect::<Vec<_>>(),
                 "neighbours": survey.neighbours.iter().map(neighbour_fields).collect::<Vec<_>>(),
             });
-            holdings.iter().for_each(|holdings| holdings.add_to_fields(&mut fields["modules"]));
-            Ok(Report::new(self.text(&survey, holdings), fields).failing(failure))
+            image_match
+                .iter()
+                .for_each(|image_match| image_match.add_to_fields(&mut fields["modules"]));
+            Ok(Report::new(self.text(&survey, image_match), fields).failing(failure))
         })
     }
 
-    fn text(&self, survey: &Survey, holdings: Option<Holdings>) -> String {
+    fn text(&self, survey: &Survey, image_match: Option<ImageMatch>) -> String {
         let mut text = match (survey.modules.is_empty(), self.listen) {
             (false, _) => {
-                let table = describe::table(&survey.modules);
-                holdings.map_or(table.clone(), |holdings| holdings.add_to_table(&table))
+                let table = output::module::table(&survey.modules);
+                image_match.map_or(table.clone(), |image_match| image_match.add_to_table(&table))
             }
             (true, true) => "no CANopen node was heard\n".into(),
             (true, false) => "no node answers: check the power, the cable and --bitrate\n".into(),

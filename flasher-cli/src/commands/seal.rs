@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use clap::Args;
 use elmbflash_protocol::Chip;
 
-use super::image_file::{ImageFile, sealed_fields, warn_of_hang, write_sealed};
 use crate::console::Console;
 use crate::failure::Failure;
 use crate::files::Output;
+use crate::options::image_file::{ImageFile, sealed_fields, warn_of_hang, write_sealed};
 use crate::report::Report;
 use crate::values;
 

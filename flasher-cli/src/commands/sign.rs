@@ -8,10 +8,10 @@ use elmbflash_images::PrivateKey;
 use elmbflash_protocol::Chip;
 use serde_json::json;
 
-use super::image_file::{ImageFile, read_key, sealed_fields, warn_of_hang, write_sealed};
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
 use crate::files::{Input, Output};
+use crate::options::image_file::{ImageFile, read_key, sealed_fields, warn_of_hang, write_sealed};
 use crate::report::Report;
 use crate::values;
 

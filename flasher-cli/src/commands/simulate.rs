@@ -12,9 +12,9 @@ use elmbflash_simulator::{
 };
 use serde_json::json;
 
-use super::image_file::{read_image, read_key};
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
+use crate::options::image_file::{read_image, read_key};
 use crate::report::{Report, count};
 use crate::signals;
 use crate::values::{self, Nodes};

@@ -5,8 +5,8 @@ use elmbflash_flasher::{Flasher, Started};
 use elmbflash_protocol::NodeId;
 use serde_json::json;
 
-use super::each_node::each_node;
 use crate::connection::Targets;
+use crate::connection::each_node;
 use crate::console::Console;
 use crate::failure::Failure;
 use crate::report::Report;

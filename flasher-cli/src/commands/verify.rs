@@ -6,11 +6,11 @@ use elmbflash_images::Image;
 use elmbflash_protocol::NodeId;
 use serde_json::json;
 
-use super::each_node::each_node;
-use super::image_file::ImageFile;
 use crate::connection::Targets;
+use crate::connection::each_node;
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
+use crate::options::image_file::ImageFile;
 use crate::report::Report;
 
 #[derive(Args)]

@@ -1,9 +1,10 @@
 //! The options that choose a bus, and running a command on it.
 
+mod buses;
+mod each_node;
 mod name;
 mod options;
-mod site;
-mod survey;
+mod scan;
 
 use std::fs::File;
 use std::path::Path;
@@ -22,10 +23,11 @@ use crate::progress::Progress;
 use crate::report::Report;
 use crate::signals;
 use crate::values::{self, Nodes};
+pub use buses::Adapters;
+pub use each_node::each_node;
 pub use name::BusName;
 pub use options::{BusOptions, Opened};
-pub use site::Adapters;
-pub use survey::Search;
+pub use scan::Search;
 
 #[derive(Args)]
 #[command(next_help_heading = "Bus options")]

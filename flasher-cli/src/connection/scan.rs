@@ -38,7 +38,7 @@ struct Survey<'a> {
 impl Connection {
     /// As [`run`](Self::run), but it takes `--bitrate auto`, and asking in vain is a failure if
     /// the adapter knows why.
-    pub fn survey(
+    pub fn scan(
         &self,
         console: &Console,
         files: &[&Path],

@@ -3,6 +3,7 @@
 mod identity;
 mod input;
 mod keep;
+mod old_images;
 mod output;
 
 use std::fs::{self, OpenOptions};
@@ -11,6 +12,7 @@ use std::path::{Path, PathBuf};
 
 pub use identity::{is_stdout, keep_apart};
 pub use input::Input;
+pub use old_images::OldImages;
 pub use output::{Output, stdout_is_taken};
 
 use crate::failure::{Failure, Kind};

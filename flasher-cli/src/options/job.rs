@@ -10,17 +10,17 @@ use elmbflash_flasher::bus::BusError;
 use elmbflash_flasher::{Flasher, StreamId};
 use elmbflash_rollout::{BusAddress, Care, Phase, Site, Summary};
 
-use super::summary::{self, Words};
 use crate::connection::{Adapters, BusName, BusOptions};
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
 use crate::files::{Output, cannot_write};
+use crate::output::summary::{self, Words};
 use crate::report::{Report, count};
 use crate::values::{self, Nodes};
 use crate::{consent, escape, signals};
 
 #[derive(Args)]
-pub struct FieldJob {
+pub struct JobOptions {
     /// Only these node-IDs, on every bus, such as 31 or 1,5,10-20
     #[arg(short, long = "node", value_name = "NODES", value_parser = values::nodes)]
     nodes: Vec<Nodes>,
@@ -63,7 +63,7 @@ pub struct Order<'a> {
     pub files: &'a [&'a Path],
 }
 
-impl FieldJob {
+impl JobOptions {
     pub fn run(
         &self,
         console: &Console,

@@ -5,16 +5,16 @@ use elmbflash_images::Image;
 use elmbflash_protocol::NodeId;
 use serde_json::Value;
 
-use crate::table::UNKNOWN;
+use crate::output::table::UNKNOWN;
 use crate::values::ranges;
 
-pub struct Holdings<'a> {
+pub struct ImageMatch<'a> {
     image: &'a Image,
     /// In the order of the scan's modules.
     verdicts: Vec<(NodeId, Option<bool>)>,
 }
 
-impl<'a> Holdings<'a> {
+impl<'a> ImageMatch<'a> {
     pub fn new(image: &'a Image, modules: &[Module]) -> Self {
         let verdicts = modules.iter().map(|module| (module.node, module.holds(image))).collect();
         Self { image, verdicts }

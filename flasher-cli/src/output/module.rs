@@ -5,8 +5,8 @@ use elmbflash_protocol::Chip;
 use serde_json::{Value, json};
 
 use crate::console::Console;
+use crate::output::table::{UNKNOWN, or_unknown};
 use crate::report::hex_digits;
-use crate::table::{UNKNOWN, or_unknown};
 
 pub fn table(modules: &[Module]) -> String {
     let header = ["NODE", "RUNNING", "NAME", "VERSION", "SERIAL", "CRC"].map(String::from);
@@ -20,7 +20,7 @@ pub fn table(modules: &[Module]) -> String {
             stored_crc(module.stored_crc),
         ]
     });
-    crate::table::table([header].into_iter().chain(rows))
+    crate::output::table::table([header].into_iter().chain(rows))
 }
 
 pub fn running(module: &Module) -> String {

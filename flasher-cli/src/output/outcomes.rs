@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 
 use crate::console::Console;
 use crate::failure::{Failure, Kind, state_name};
+use crate::output::table::{UNKNOWN, or_unknown, table};
 use crate::report::Report;
-use crate::table::{UNKNOWN, or_unknown, table};
 use crate::values::ranges;
 
 /// When modules fail in different ways, the exit code is that of the first of these.

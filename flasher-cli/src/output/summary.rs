@@ -10,8 +10,8 @@ use super::outcomes::{grouped, next_step, worst};
 use crate::console::Console;
 use crate::escape;
 use crate::failure::{Failure, Kind, state_name};
+use crate::output::table::{UNKNOWN, or_unknown, table};
 use crate::report::{Report, count, expected_time};
-use crate::table::{UNKNOWN, or_unknown, table};
 use crate::values::ranges;
 
 pub struct Words {
