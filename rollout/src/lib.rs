@@ -29,6 +29,8 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+pub mod sites;
+
 mod clerk;
 mod crew;
 mod error;

@@ -8,13 +8,14 @@ use elmbflash_tests::firmware::repository;
 use tempfile::TempDir;
 
 /// The crates that are published with the binary's.
-const LIBRARIES: [&str; 6] = [
+const LIBRARIES: [&str; 7] = [
     "elmbflash-protocol",
     "elmbflash-bootloader",
     "elmbflash-images",
     "elmbflash-flasher",
     "elmbflash-rollout",
     "elmbflash-simulator",
+    "elmbflash-emulator",
 ];
 
 #[track_caller]

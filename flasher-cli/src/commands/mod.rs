@@ -1,12 +1,16 @@
 //! The commands, one to a file.
 
+mod audit;
+mod backup;
 mod bootloader;
 mod buses;
 mod completions;
 mod flash;
 mod info;
 mod inspect;
+mod inventory;
 mod keygen;
+mod new;
 mod probe;
 mod read;
 mod recover;
@@ -16,9 +20,11 @@ mod rollout;
 mod scan;
 mod seal;
 mod set_node_id;
+mod set_serial;
 mod sign;
 mod simulate;
 mod start;
+mod test;
 mod verify;
 
 use clap::Subcommand;
@@ -67,6 +73,18 @@ pub enum Command {
     Bootloader(bootloader::Bootloader),
     /// Serve simulated modules, to rehearse with or to test other tools
     Simulate(simulate::Simulate),
+    /// Run an image on an emulated chip, and check what it does
+    Test(test::Test),
+    /// Write a site file from the modules that answer
+    Inventory(inventory::Inventory),
+    /// Compare every bus with a site file, stopping nothing
+    Audit(audit::Audit),
+    /// Save every module's EEPROM, with an index
+    Backup(backup::Backup),
+    /// Write a small firmware project that can be updated
+    New(new::New),
+    /// Give a new board its serial number
+    SetSerial(set_serial::SetSerial),
     /// Print a completion script for a shell
     Completions(completions::Completions),
 }
@@ -93,6 +111,12 @@ impl Command {
             Self::Sign(command) => command.run(console),
             Self::Bootloader(command) => command.run(console),
             Self::Simulate(command) => command.run(console),
+            Self::Test(command) => command.run(console),
+            Self::Inventory(command) => command.run(console),
+            Self::Audit(command) => command.run(console),
+            Self::Backup(command) => command.run(console),
+            Self::New(command) => command.run(console),
+            Self::SetSerial(command) => command.run(console),
             Self::Completions(command) => Ok(command.run()),
         }
     }

@@ -10,14 +10,17 @@ mod fleets;
 #[cfg(unix)]
 mod interruptions;
 mod keeping;
+mod new;
 mod originals;
 mod rack;
 mod rollouts;
 mod secrets;
 mod signing;
 mod simulate;
+mod sites;
 mod streams;
 mod supplies;
 mod terminal;
+mod testing;
 mod usage;
 mod user;

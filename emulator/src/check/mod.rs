@@ -1,0 +1,1 @@
+//! Runs an image on the emulated chip, and judges what it does.

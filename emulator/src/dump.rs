@@ -1,0 +1,1 @@
+//! Makes a chip from an application or from a whole-chip dump.

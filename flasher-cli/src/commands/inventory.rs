@@ -1,0 +1,16 @@
+//! `elmbflash inventory`.
+
+use clap::Args;
+
+use crate::console::Console;
+use crate::failure::{Failure, Kind};
+use crate::report::Report;
+
+#[derive(Args)]
+pub struct Inventory {}
+
+impl Inventory {
+    pub fn run(self, _console: &Console) -> Result<Report, Failure> {
+        Err(Failure::new(Kind::Usage, "this command is not written yet", "use a later build"))
+    }
+}

@@ -1,0 +1,1 @@
+//! The site file, and the jobs that look after a whole site.

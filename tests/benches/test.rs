@@ -1,0 +1,3 @@
+//! The time and memory that `elmbflash test` takes.
+
+fn main() {}
