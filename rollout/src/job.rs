@@ -9,8 +9,8 @@ use elmbflash_flasher::{
 use elmbflash_images::Image;
 use elmbflash_protocol::NodeId;
 
+use crate::buses::BusThreads;
 use crate::clerk::{Case, Clerk, Direction};
-use crate::crew::Crew;
 use crate::record::{Entry, Holds, Shared, Status};
 use crate::survey::Survey;
 use crate::{BusAddress, Care, Ending, Fate, Firmware, Row, Summary};
@@ -67,7 +67,7 @@ pub(crate) fn refusal(node: NodeId, error: impl Into<Error>) -> Fate {
 }
 
 pub(crate) struct Job<'env> {
-    pub crew: Crew<'env>,
+    pub crew: BusThreads<'env>,
     pub record: &'env Shared,
     pub buses: &'env [BusAddress],
     pub care: &'env Care,
@@ -89,7 +89,7 @@ struct Batch {
 
 impl<'env> Job<'env> {
     pub fn new(
-        crew: Crew<'env>,
+        crew: BusThreads<'env>,
         record: &'env Shared,
         buses: &'env [BusAddress],
         care: &'env Care,

@@ -31,8 +31,9 @@
 
 pub mod sites;
 
+mod batch;
+mod buses;
 mod clerk;
-mod crew;
 mod error;
 mod job;
 mod record;
@@ -42,8 +43,10 @@ mod site;
 mod summary;
 mod survey;
 
+pub use batch::{Batch, BatchModule};
+pub use buses::Adapters;
 pub use error::Error;
-pub use record::{JOURNAL, REPORT};
+pub use record::{JOURNAL, REPORT, store};
 pub use rollback::Rollback;
 pub use rollout::Rollout;
 pub use site::{BusAddress, Care, Phase, Site};

@@ -8,8 +8,8 @@ use elmbflash_flasher::{Cause, Control, Module, StoredCrc};
 use elmbflash_images::Image;
 use elmbflash_protocol::NodeId;
 
+use crate::buses::BusThreads;
 use crate::clerk::{Case, Direction};
-use crate::crew::Crew;
 use crate::job::{Job, Task, refusal};
 use crate::record::{Entry, Holds, Record, Shared, Status};
 use crate::survey::Survey;
@@ -38,7 +38,7 @@ impl<'a> Rollback<'a> {
         let record = Record::existing(self.folder, self.care.dry_run)?;
         let buses = self.buses(&record.lock());
         thread::scope(|scope| {
-            let crew = Crew::start(scope, site, &buses);
+            let crew = BusThreads::start(scope, site, &buses);
             site.begin(Phase::Survey);
             let mut job = self.plan(crew, &buses, &record);
             if let Some(ending) = job.rehearse() {
@@ -73,7 +73,7 @@ impl<'a> Rollback<'a> {
 
     fn plan<'env>(
         &'env self,
-        crew: Crew<'env>,
+        crew: BusThreads<'env>,
         buses: &'env [BusAddress],
         shared: &'env Shared,
     ) -> Job<'env> {

@@ -7,8 +7,8 @@ use std::thread;
 use elmbflash_flasher::{Cause, Control, Module, ModuleState, Options, StoredCrc};
 use elmbflash_images::Image;
 
+use crate::buses::BusThreads;
 use crate::clerk::{Case, Direction, note_failure};
-use crate::crew::Crew;
 use crate::job::{Job, Task, refusal};
 use crate::record::{Entry, Holds, Omission, Record, Shared, Status, gets_crc};
 use crate::survey::{Sighting, Survey};
@@ -47,7 +47,7 @@ impl<'a> Rollout<'a> {
         options.check(self.image).map_err(Error::Image)?;
         let record = Record::of_rollout(self.folder, self.image, self.device, self.care.dry_run)?;
         thread::scope(|scope| {
-            let crew = Crew::start(scope, site, self.buses);
+            let crew = BusThreads::start(scope, site, self.buses);
             site.begin(Phase::Survey);
             let mut job = self.plan(crew, &record);
             if let Some(ending) = job.rehearse() {
@@ -63,7 +63,7 @@ impl<'a> Rollout<'a> {
         })
     }
 
-    fn plan<'env>(&'env self, crew: Crew<'env>, shared: &'env Shared) -> Job<'env> {
+    fn plan<'env>(&'env self, crew: BusThreads<'env>, shared: &'env Shared) -> Job<'env> {
         let mut record = shared.lock();
         let planner = Planner { rollout: self, has_crc: gets_crc(self.image) };
         // One that runs something else gets backups of its own: its serial number may be a copy.

@@ -5,7 +5,7 @@ use elmbflash_flasher::bus::BusError;
 use elmbflash_protocol::NodeId;
 use serde::{Deserialize, Serialize};
 
-use crate::{Reason, Summary};
+use crate::{Batch, Reason, Summary};
 
 /// How to reach a bus. The record keeps it, and only the [`Site`] makes sense of it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,6 +30,24 @@ pub trait Site: Sync {
 
     /// No bus is at work when a phase begins.
     fn begin(&self, _phase: Phase<'_>) {}
+
+    /// Whether [`before_batch`](Self::before_batch) may ramp supplies down. If so, a live supply does
+    /// not refuse the plan, and the voltages are checked after each call.
+    fn prepares_batches(&self) -> bool {
+        false
+    }
+
+    /// Called before any module of `batch` is stopped. After an error, which is a reason in words,
+    /// none is stopped and the job ends.
+    fn before_batch(&self, _batch: &Batch) -> Result<(), String> {
+        Ok(())
+    }
+
+    /// Called once for each call of [`before_batch`](Self::before_batch), whatever happened in it or
+    /// since. After an error, no further batch begins.
+    fn after_batch(&self, _batch: &Batch) -> Result<(), String> {
+        Ok(())
+    }
 }
 
 /// A part of a job.

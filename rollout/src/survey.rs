@@ -6,7 +6,7 @@ use elmbflash_flasher::bus::BusError;
 use elmbflash_flasher::{Cause, Control, Error, Flasher, Module, StoredCrc};
 use elmbflash_protocol::NodeId;
 
-use crate::crew::Crew;
+use crate::buses::BusThreads;
 use crate::record::{Entry, Journal};
 use crate::{BusAddress, Care};
 
@@ -30,7 +30,7 @@ pub(crate) struct Survey {
 impl Survey {
     /// A module is taken for an entry's at another place only if it `may_have_moved`.
     pub fn take(
-        crew: &Crew<'_>,
+        crew: &BusThreads<'_>,
         buses: &[BusAddress],
         care: &Care,
         journal: &Journal,

@@ -1,6 +1,6 @@
 //! The buses of a rollout or a rollback, each of which is used from a thread of its own.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::sync::{Mutex, MutexGuard};
 
@@ -26,6 +26,8 @@ struct Shown<'a> {
     progress: Progress<'a>,
     /// The buses in the order of their opening.
     buses: Vec<String>,
+    /// What a site file calls the buses at these ports.
+    names: HashMap<String, String>,
     /// A module is checked for the plan, and again before its stop.
     warned: HashSet<(String, NodeId, String)>,
 }
@@ -34,7 +36,7 @@ impl<'a> Adapters<'a> {
     /// All the buses write to the one `log`.
     pub fn new(options: &'a BusOptions, console: &'a Console, log: Option<File>) -> Self {
         let (progress, buses, warned) = (Progress::new(console), Vec::new(), HashSet::new());
-        let shown = Mutex::new(Shown { progress, buses, warned });
+        let shown = Mutex::new(Shown { progress, buses, names: HashMap::new(), warned });
         Self { options, console, bitrate: options.bitrate().unwrap_or_default(), log, shown }
     }
 
@@ -84,6 +86,12 @@ impl<'a> Adapters<'a> {
         })
     }
 
+    /// As [`enter`](Self::enter), for a bus that messages are to call `name`.
+    pub fn enter_named(&self, port: &str, name: &str) {
+        self.enter(port);
+        self.shown().names.insert(port.into(), name.into());
+    }
+
     fn shown(&self) -> MutexGuard<'_, Shown<'a>> {
         self.shown.lock().expect("no thread panics")
     }
@@ -100,6 +108,8 @@ impl<'a> Adapters<'a> {
             }
         }
         let is_one_of_many = shown.buses.len() > 1;
-        shown.progress.show_on(is_one_of_many.then_some(bus), event);
+        let Shown { progress, names, .. } = &mut *shown;
+        let name = names.get(bus).map_or(bus, String::as_str);
+        progress.show_on(is_one_of_many.then_some(name), event);
     }
 }

@@ -1,5 +1,7 @@
 //! What `rollout` and `rollback` share: their options, and the person who approves the plan.
 
+pub mod hooks;
+
 use std::fs;
 use std::num::NonZeroU8;
 use std::path::Path;
@@ -8,7 +10,7 @@ use std::sync::Mutex;
 use clap::Args;
 use elmbflash_flasher::bus::BusError;
 use elmbflash_flasher::{Flasher, StreamId};
-use elmbflash_rollout::{BusAddress, Care, Phase, Site, Summary};
+use elmbflash_rollout::{Batch, BusAddress, Care, Phase, Site, Summary};
 
 use crate::connection::{Adapters, BusName, BusOptions};
 use crate::console::Console;
@@ -18,6 +20,7 @@ use crate::output::summary::{self, Words};
 use crate::report::{Report, count};
 use crate::values::{self, Nodes};
 use crate::{consent, escape, signals};
+use hooks::Hooks;
 
 #[derive(Args)]
 pub struct JobOptions {
@@ -51,6 +54,9 @@ pub struct JobOptions {
     stream_id: StreamId,
 
     #[command(flatten)]
+    hooks: Hooks,
+
+    #[command(flatten)]
     options: BusOptions,
 }
 
@@ -78,11 +84,12 @@ impl JobOptions {
             adapters: Adapters::new(&self.options, console, trace.map(|it| it.open()).transpose()?),
             console,
             words: order.words,
+            hooks: &self.hooks,
             asks: !self.yes,
             refusal: Mutex::default(),
         };
         for bus in &buses {
-            operator.adapters.enter(&bus.name);
+            operator.adapters.enter_named(&bus.name, &bus.name);
         }
         let summary = job(buses, self.care(), &operator).map_err(Failure::untouched)?;
         operator.adapters.pause();
@@ -139,6 +146,7 @@ struct Operator<'a> {
     adapters: Adapters<'a>,
     console: &'a Console,
     words: &'a Words,
+    hooks: &'a Hooks,
     asks: bool,
     refusal: Mutex<Option<Failure>>,
 }
@@ -164,6 +172,20 @@ impl Site for Operator<'_> {
         let is_approved = refusal.is_none();
         *self.refusal.lock().expect("no thread panics") = refusal;
         is_approved
+    }
+
+    fn prepares_batches(&self) -> bool {
+        self.hooks.has_before()
+    }
+
+    fn before_batch(&self, batch: &Batch) -> Result<(), String> {
+        self.adapters.pause();
+        self.hooks.before(batch)
+    }
+
+    fn after_batch(&self, batch: &Batch) -> Result<(), String> {
+        self.adapters.pause();
+        self.hooks.after(batch)
     }
 
     fn begin(&self, phase: Phase<'_>) {

@@ -5,6 +5,7 @@ use elmbflash_protocol::NodeId;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::store::Stored;
 use crate::{BusAddress, Firmware, Row};
 
 pub(super) const VERSION: u32 = 1;
@@ -21,13 +22,6 @@ pub(crate) struct Journal {
     pub modules: Vec<Entry>,
     /// By the last rollout.
     pub left_out: Vec<Omission>,
-}
-
-/// A file in the record's folder.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Stored {
-    pub file: String,
-    pub sha256: String,
 }
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]

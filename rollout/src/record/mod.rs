@@ -1,8 +1,8 @@
 //! The folder that holds a rollout: the image, the backups, the journal and the report.
 
-mod folder;
 mod journal;
 mod report;
+pub mod store;
 
 use std::io::ErrorKind;
 use std::path::Path;
@@ -14,9 +14,9 @@ use elmbflash_images::Image;
 use serde_json::Value;
 
 use crate::Error;
-use folder::{Folder, sha256};
 use journal::StoredImage;
 pub(crate) use journal::{Entry, Holds, Journal, Omission, Status};
+use store::{Folder, sha256};
 
 /// The name of the report in a record's folder.
 pub const REPORT: &str = "report.md";
@@ -189,7 +189,7 @@ fn as_hex(image: &Image) -> String {
 }
 
 fn describe(image: &Image) -> StoredImage {
-    let stored = journal::Stored { file: String::new(), sha256: sha256(as_hex(image).as_bytes()) };
+    let stored = store::Stored { file: String::new(), sha256: sha256(as_hex(image).as_bytes()) };
     StoredImage { stored, sealed: gets_crc(image), whole: true }
 }
 

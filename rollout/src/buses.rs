@@ -1,10 +1,10 @@
-//! A thread for each bus, which keeps it open for the whole job and does what it is handed.
+//! A thread for each bus, which keeps it open for the whole job, and a ready-made [`Site`].
 
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread::Scope;
 use std::time::Duration;
 
-use elmbflash_flasher::bus::BusError;
+use elmbflash_flasher::bus::{Adapter, BusError};
 use elmbflash_flasher::{Cause, Error, Flasher};
 
 use crate::{BusAddress, Site};
@@ -13,12 +13,41 @@ use crate::{BusAddress, Site};
 const IDLE_POLL: Duration = Duration::from_millis(100);
 const IDLE_LISTENING: Duration = Duration::from_millis(1);
 
+const DEFAULT_BITRATE: u32 = 125_000;
+
+/// A [`Site`] that opens each bus by its name, such as `can0` or `slcan:COM3`, and approves every
+/// plan. A bus without a bit rate gets 125 kbit/s.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Adapters;
+
+impl Adapters {
+    /// The site of this computer's adapters.
+    pub fn new() -> Self {
+        Self
+    }
+}
+
+impl Site for Adapters {
+    fn connect(
+        &self,
+        bus: &BusAddress,
+        work: &mut dyn FnMut(&mut Flasher),
+    ) -> Result<(), BusError> {
+        let mut bus = bus.name.parse::<Adapter>()?.open(bus.bitrate.unwrap_or(DEFAULT_BITRATE))?;
+        work(&mut Flasher::new(&mut *bus));
+        // The work has reported whatever depends on the last frames.
+        let _ = bus.flush();
+        Ok(())
+    }
+}
+
 type Order<'env> = Box<dyn FnOnce(Result<&mut Flasher, BusError>) + Send + 'env>;
 
-/// The threads end when this is dropped.
-pub(crate) struct Crew<'env>(Vec<Sender<Order<'env>>>);
+/// The buses of one job, numbered as they were given. The threads end when this is dropped.
+pub(crate) struct BusThreads<'env>(Vec<Sender<Order<'env>>>);
 
-impl<'env> Crew<'env> {
+impl<'env> BusThreads<'env> {
     pub fn start<'scope>(
         scope: &'scope Scope<'scope, 'env>,
         site: &'env dyn Site,
