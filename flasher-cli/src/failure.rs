@@ -17,6 +17,7 @@ pub enum Kind {
     Bus = 4,
     Module = 5,
     Mismatch = 6,
+    Undecided = 7,
     Interrupted = 130,
 }
 
@@ -33,6 +34,7 @@ impl Kind {
             Self::Bus => "bus",
             Self::Module => "module",
             Self::Mismatch => "mismatch",
+            Self::Undecided => "undecided",
             Self::Interrupted => "interrupted",
         }
     }

@@ -49,9 +49,10 @@ impl Emergency {
             Some(LifeCycle::NoBootloader) => "there is no bootloader",
             None => match (self.code(), self.0[3]) {
                 (0x0000, _) => "an error has cleared",
+                (0x5000, 0x01..=0x04) => "the ADC fails",
                 (0x5000, 0x30) => "the program in flash fails its CRC",
                 (0x5000, 0x41) => "an EEPROM write failed",
-                (0x5000, 0x42) => "an EEPROM read failed",
+                (0x5000, 0x42) => "an EEPROM read failed, so stored settings were rejected",
                 (0x5000, 0xF0) => "irregular reset",
                 (0x5000, _) => "hardware fault, which the module's manual explains",
                 (0x8100, _) => "CAN communication errors",

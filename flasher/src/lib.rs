@@ -24,6 +24,7 @@
 //! | Folder | Job |
 //! |---|---|
 //! | `procedures` | What each command does |
+//! | `health` | What an update has made worse |
 //! | `handover` | Stopping and starting a module |
 //! | `memory` | Reading, writing and checking its flash and EEPROM |
 //! | `sdo_client` | Requests to one node, over a bus that loses frames |
@@ -40,6 +41,7 @@ mod error;
 mod event;
 mod flasher;
 mod handover;
+mod health;
 mod link;
 mod memory;
 mod module;
@@ -54,6 +56,7 @@ pub use error::{Blame, Cause, Doubt, Error, Flaw, Voltages, serial_text};
 pub use event::{Event, Stage};
 pub use flasher::Flasher;
 pub use handover::Started;
+pub use health::{Accept, Baseline, EepromChanges, Faults};
 pub use memory::{Backup, Memory};
 pub use module::{Control, Info, Module, StoredCrc, Survey};
 pub use neighbour::{Neighbour, NeighbourKind};

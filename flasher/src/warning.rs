@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use elmbflash_protocol::{ByteAddress, Chip, NodeId};
 
-use crate::Voltages;
+use crate::{EepromChanges, Faults, Voltages};
 
 /// Something amiss that does not fail a command.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -72,6 +72,16 @@ pub enum Warning {
         /// The image's.
         to: u8,
     },
+    /// The new application's code differs, but it gives this version as the old one did.
+    SameVersion(String),
+    /// The new application changed these bytes of the EEPROM, which does not fail its trial.
+    EepromChanged(EepromChanges),
+    /// The application that failed its trial had changed these bytes, and they were put back.
+    EepromRestored(EepromChanges),
+    /// The new application reports these faults, which do not fail its trial.
+    Faults(Faults),
+    /// The module lost its power during a trial, which is made again.
+    PowerLost,
 }
 
 impl fmt::Display for Warning {
@@ -158,6 +168,19 @@ impl fmt::Display for Warning {
                 "this bootloader cannot leave the watchdog running, so the trial catches a crash, \
                  but a hang needs a power cycle",
             ),
+            Self::SameVersion(version) => {
+                write!(f, "its code has changed, but its version is still {version:?}")
+            }
+            Self::EepromChanged(changes) => {
+                write!(f, "the new application changed the EEPROM: {changes}")
+            }
+            Self::EepromRestored(changes) => {
+                write!(f, "what the new application changed in the EEPROM was put back: {changes}")
+            }
+            Self::Faults(faults) => write!(f, "the new application reports {faults}"),
+            Self::PowerLost => {
+                f.write_str("it lost its power during the trial, which begins again")
+            }
             Self::NoWayBack => {
                 f.write_str("it holds no whole application for a failed trial to go back to")
             }

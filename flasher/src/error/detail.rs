@@ -1,8 +1,11 @@
 //! What some causes of failure have to tell.
 
 use std::fmt;
+use std::time::Duration;
 
 use elmbflash_protocol::NodeId;
+
+use crate::{EepromChanges, Faults};
 
 /// What a miniHV says of its high voltage. `None` stands for what it did not tell.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,6 +67,35 @@ pub enum Flaw {
     Reset(Option<String>),
     /// It does not hand control back through 5E00h, so it could not be updated again.
     NoHandBack,
+    /// It answered at first, and fell silent after running this long.
+    FellSilent(Duration),
+    /// It gives another name (1008h).
+    Renamed {
+        /// The old application's name.
+        before: String,
+        /// The new one's, if it gives any.
+        after: Option<String>,
+    },
+    /// It reports these faults, which the old application did not.
+    Faults(Faults),
+    /// It changed these bytes of the EEPROM, which the old application leaves alone.
+    Eeprom(EepromChanges),
+}
+
+impl Flaw {
+    /// What to do about it.
+    pub(super) fn help(&self) -> &'static str {
+        match self {
+            Self::Renamed { .. } => "check the image; if the name is to change, add --accept name",
+            Self::Faults(_) => "mend the application; if that is expected, add --accept faults",
+            Self::Eeprom(_) => "mend the application; if that is intended, add --accept eeprom",
+            Self::Reset(Some(cause)) if cause.contains("watchdog") => {
+                "mend the application. On trial it must feed or stop the watchdog within 2 s of \
+                 its start; --no-watchdog tries a healthy one that takes longer"
+            }
+            _ => "mend the application; the transfer itself was verified",
+        }
+    }
 }
 
 impl fmt::Display for Flaw {
@@ -73,6 +105,15 @@ impl fmt::Display for Flaw {
             Self::Reset(Some(cause)) => write!(f, "it hung or crashed (reset cause: {cause})"),
             Self::Reset(None) => f.write_str("it starts itself anew"),
             Self::NoHandBack => f.write_str("it does not hand control back through 5E00h"),
+            Self::FellSilent(after) => write!(f, "it fell silent after {} s", after.as_secs()),
+            Self::Renamed { before, after: Some(after) } => {
+                write!(f, "it calls itself {after:?}, not {before:?}")
+            }
+            Self::Renamed { before, after: None } => {
+                write!(f, "it gives no name, where the old one gave {before:?}")
+            }
+            Self::Faults(faults) => write!(f, "it reports a new fault: {faults}"),
+            Self::Eeprom(changes) => write!(f, "it changed the EEPROM: {changes}"),
         }
     }
 }

@@ -11,7 +11,7 @@ use elmbflash_protocol::sdo::AbortCode;
 use elmbflash_protocol::{ByteAddress, Chip, NodeId};
 
 use crate::bus::BusError;
-use crate::{Control, ModuleState, Neighbour, Protocol};
+use crate::{Control, EepromChanges, ModuleState, Neighbour, Protocol};
 pub use detail::{Doubt, Flaw, Voltages, serial_text};
 
 /// A failure, with the module that it concerns and where that module was left.
@@ -145,6 +145,10 @@ pub enum Cause {
     OtherModule { expected: String, found: Option<u32> },
     /// A backup could not be stored, for this reason.
     NotSaved(String),
+    /// The image failed its test on an emulated copy of the module, for this reason.
+    FailedTest(String),
+    /// A secure bootloader cannot undo these `changes` to the EEPROM. The file `backup` can.
+    EepromNotRestored { changes: EepromChanges, backup: Option<String> },
 }
 
 impl Error {
@@ -160,6 +164,7 @@ impl Error {
             | SignedForOtherDevice { .. }
             | UnsignedImage
             | Downgrade { .. }
+            | FailedTest(_)
             | BackupOfOther { .. }
             | SignatureRefused => Blame::Image,
             _ => Blame::Module,

@@ -96,6 +96,11 @@ impl fmt::Display for Cause {
             TrialFailed { flaw, obstacle: None } => {
                 write!(f, "the new application failed its trial: {flaw}; the old one was put back")
             }
+            TrialFailed { flaw, obstacle: Some(obstacle) }
+                if matches!(**obstacle, EepromNotRestored { .. }) =>
+            {
+                write!(f, "the new application failed its trial: {flaw}; {obstacle}")
+            }
             TrialFailed { flaw, obstacle: Some(obstacle) } => write!(
                 f,
                 "the new application failed its trial: {flaw}; going back failed too: {obstacle}"
@@ -117,6 +122,17 @@ impl fmt::Display for Cause {
                 "this is another module: its serial number is {}, not {expected}",
                 found.map_or("missing".into(), serial_text),
             ),
+            FailedTest(reason) => {
+                write!(f, "the image failed its test on an emulated copy of the module: {reason}")
+            }
+            EepromNotRestored { changes, backup } => {
+                write!(
+                    f,
+                    "the secure bootloader cannot write the EEPROM, so it still differs in "
+                )?;
+                write!(f, "{changes:#}")?;
+                backup.iter().try_for_each(|backup| write!(f, "; the backup is {backup}"))
+            }
             NotSaved(reason) => write!(f, "the backup could not be saved: {reason}"),
         }
     }
@@ -207,8 +223,14 @@ impl Cause {
                 "find out why that one failed first; `elmbflash probe` makes a report"
             }
             Downgrade { .. } => "sign the image with at least that --counter",
-            TrialFailed { obstacle: None, .. } => {
-                "mend the application; the transfer itself was verified"
+            TrialFailed { flaw, obstacle: None } => flaw.help(),
+            FailedTest(_) => {
+                "mend the application; --accept name,eeprom,faults allows a change that is \
+                 intended, and --no-test skips the test"
+            }
+            EepromNotRestored { .. } => {
+                "restore the backup with an ISP programmer; if the change is intended, add \
+                 --accept eeprom"
             }
             TrialFailed { obstacle: Some(obstacle), .. } => obstacle.help(),
             OutOfReach => "put the old application back with `elmbflash recover` and a power cycle",

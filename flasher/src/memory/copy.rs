@@ -29,6 +29,8 @@ pub struct Backup {
     pub bytes: Vec<u8>,
     /// For a sealed application, what stands at [`Chip::trailer_address`].
     pub trailer: Option<Trailer>,
+    /// It is another module's copy, which was compared with this flash only in a sample.
+    pub shared: bool,
 }
 
 impl Backup {
@@ -52,7 +54,7 @@ impl Backup {
             // Flash is made of words, whose second byte may well be FFh.
             None => used.next_multiple_of(2),
         });
-        Self { chip, memory: Memory::Flash, bytes, trailer: sealed.map(|_| trailer) }
+        Self { chip, memory: Memory::Flash, bytes, trailer: sealed.map(|_| trailer), shared: false }
     }
 
     /// The backup as an Intel HEX file.
@@ -76,7 +78,8 @@ impl Backup {
     /// application.
     pub fn application(&self) -> Option<Image> {
         let image = if self.trailer.is_some() { self.image() } else { self.image().without_crc() };
-        let is_exact = image.seal(self.chip).is_ok_and(|sealed| Self::of_image(&sealed) == *self);
+        let copy = |sealed| Self { shared: self.shared, ..Self::of_image(&sealed) };
+        let is_exact = image.seal(self.chip).is_ok_and(|sealed| copy(sealed) == *self);
         is_exact.then_some(image)
     }
 

@@ -54,7 +54,7 @@ impl<'a> Reader<'a> {
             }
             bytes.push(self.programmer.read_eeprom(address).await?);
         }
-        Ok(Backup { chip, memory: Memory::Eeprom, bytes, trailer: None })
+        Ok(Backup { chip, memory: Memory::Eeprom, bytes, trailer: None, shared: false })
     }
 
     /// All of the application section is looked at: an application may keep data beyond its CRC.

@@ -8,6 +8,7 @@ use elmbflash_protocol::PAGE_SIZE;
 
 use super::Options;
 use super::checks::seal_for_any;
+use super::sample::SAMPLES_PER_PAGE;
 use crate::Cause;
 use crate::link::Link;
 
@@ -25,19 +26,22 @@ const TRIAL_TIME: Duration = Duration::from_millis(1500);
 const FRAMES_PER_MODULE: u32 = 60;
 
 /// Rough times for an update. An application does not tell which bootloader it has.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Estimate {
     /// If all the modules have our open bootloader.
     pub ours: Duration,
     /// If all have one like NIKHEF's.
     pub foreign: Duration,
+    /// As `foreign`, if they all hold one application and share a quick backup of it.
+    pub foreign_quick: Duration,
 }
 
 impl AddAssign for Estimate {
     fn add_assign(&mut self, later: Self) {
         self.ours += later.ours;
         self.foreign += later.foreign;
+        self.foreign_quick += later.foreign_quick;
     }
 }
 
@@ -49,7 +53,7 @@ impl Estimate {
         options: &Options,
     ) -> Result<Self, Cause> {
         if modules == 0 {
-            return Ok(Self { ours: Duration::ZERO, foreign: Duration::ZERO });
+            return Ok(Self::default());
         }
         let image = &seal_for_any(image)?;
         let (size, chip) = (image.body().len() as u32, image.chip());
@@ -58,14 +62,23 @@ impl Estimate {
         let transfer =
             link.allowed_frames(size * 2 / 21).max(TIME_PER_PAGE * size / PAGE_SIZE as u32);
         let mut ours = FIXED_TIME + transfer + link.allowed_frames(FRAMES_PER_MODULE * modules);
-        let mut requests = foreign_requests(image);
+        let mut fixed = FIXED_TIME;
+        let (mut full, mut quick) = (foreign_requests(image), foreign_requests(image));
         if options.trial {
-            ours += TRIAL_TIME + link.allowed_frames((size + eeprom * modules) / 6);
-            requests += eeprom + chip.boot_start().0;
+            // The old application runs for as long as the new one.
+            let trials = TRIAL_TIME + options.soak * 2;
+            ours += trials + link.allowed_frames((size + eeprom * modules) / 6);
+            fixed += trials;
+            full += eeprom + chip.boot_start().0;
+            quick += eeprom + chip.boot_start().0 / PAGE_SIZE as u32 * SAMPLES_PER_PAGE;
         }
-        let each = vec![requests; modules as usize];
-        let foreign = foreign_time(link, USUAL_LATENESS, &each, options.parallel(), false);
-        Ok(Self { ours, foreign: FIXED_TIME + foreign })
+        let foreign_with = |others| {
+            let mut each = vec![others; modules as usize];
+            each[0] = full;
+            fixed + foreign_time(link, USUAL_LATENESS, &each, options.parallel(), false)
+        };
+        let foreign = foreign_with(if options.quick_backup { quick } else { full });
+        Ok(Self { ours, foreign, foreign_quick: foreign_with(quick) })
     }
 }
 

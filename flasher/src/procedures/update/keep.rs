@@ -1,13 +1,13 @@
 //! Keeping what a module holds before it is erased.
 
 use elmbflash_images::{Image, SealedImage};
-use elmbflash_protocol::NodeId;
+use elmbflash_protocol::{Chip, NodeId};
 
 use super::Run;
 use crate::link::{NO_DEADLINE, Turn};
 use crate::memory::{Bootloader, Reader, digest_of, flash_digest};
 use crate::sdo_client::Peer;
-use crate::{Backup, Cause, Memory, Module, Outcome, Stage};
+use crate::{Backup, Baseline, Cause, Memory, Module, Outcome, Stage};
 
 /// Stores what modules held before an update, and may refuse a module. An error from any method
 /// ends that module's update before anything is erased.
@@ -26,6 +26,39 @@ pub trait Keeper {
 
     /// Returns once `backup` is safely stored.
     fn keep(&self, node: NodeId, backup: &Backup) -> Result<(), Cause>;
+
+    /// For [`Options::quick_backup`](crate::Options::quick_backup): a whole copy of the flash of
+    /// another module that gave the same version and CRC as this one.
+    fn alike(&self, _node: NodeId) -> Option<Image> {
+        None
+    }
+
+    /// What [`keep_baseline`](Self::keep_baseline) stored in an earlier run, if the module may have
+    /// run the new image since. The trial then compares with that.
+    fn baseline(&self, _node: NodeId) -> Option<Baseline> {
+        None
+    }
+
+    /// Asked in a trial once the backups are stored, and before anything is erased. The keeper may
+    /// add to [`Baseline::rewritten`] what it knows of the old application.
+    fn permit_erase(
+        &self,
+        _node: NodeId,
+        _chip: Chip,
+        _before: &mut Baseline,
+    ) -> Result<(), Cause> {
+        Ok(())
+    }
+
+    /// Stores what a trial will compare with, just before the erase.
+    fn keep_baseline(&self, _node: NodeId, _before: &Baseline) -> Result<(), Cause> {
+        Ok(())
+    }
+
+    /// The path of the module's EEPROM backup, for an error message.
+    fn eeprom_file(&self, _node: NodeId) -> Option<String> {
+        None
+    }
 
     /// One module's update is over, while others may go on.
     fn finished(&self, _outcome: &Outcome) {}

@@ -15,6 +15,7 @@ mod launch;
 mod options;
 mod queue;
 mod retry;
+mod sample;
 mod stream;
 mod transfer;
 mod trial;

@@ -8,7 +8,7 @@ use std::time::Duration;
 use elmbflash_images::Image;
 use elmbflash_protocol::{Chip, NodeId, stream};
 
-use crate::{Cause, Error, Warning};
+use crate::{Accept, Cause, Error, Warning};
 
 /// A way to get an image into a bootloader.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -80,6 +80,20 @@ pub struct Options<'a> {
     pub parallel: Option<NonZeroU8>,
     /// Flash an image that is known to hang, or is built for another family of chips.
     pub force: bool,
+    /// With `trial`: the module is the first to get the image. Its old application is restarted and
+    /// watched as a control, and its EEPROM and version are compared too.
+    pub first: bool,
+    /// With `trial`: how long the new application must run without a reset, and keep answering.
+    pub soak: Duration,
+    /// With `trial`: the changes that are intended.
+    pub accept: Accept,
+    /// With `trial`: leave the watchdog off, for an application that takes over 2 s to feed it.
+    pub no_watchdog: bool,
+    /// Write the image even if the module holds it already.
+    pub reflash: bool,
+    /// Take [`Keeper::alike`](crate::Keeper::alike) for the copy of a flash that only a foreign
+    /// bootloader can read, if the module's own check and a sample of every page agree with it.
+    pub quick_backup: bool,
 }
 
 impl Options<'_> {
