@@ -149,3 +149,12 @@ fn seal_warns_of_a_length_that_hangs_elmbio() {
         }
     }
 }
+
+#[test]
+fn eeprom_data_is_not_flashed_unless_forced() {
+    let user = User::new();
+    let parameters = ":180000000100E80310276400050000000100E8031027640005000000D0";
+    user.write("eeprom.a90", format!(":020000020000FC\n{parameters}\n:00000001FF\n"));
+    user.run("flash eeprom.a90 --bus sim").exits(3).says("EEPROM").says("--force");
+    user.run("flash eeprom.a90 --bus sim --force").exits(0);
+}

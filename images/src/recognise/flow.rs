@@ -18,24 +18,38 @@ enum Step {
     Invalid,
 }
 
+/// What the paths from address 0 meet.
+#[derive(Default)]
+pub(super) struct Walk {
+    /// A path meets a word that is no instruction, or leaves the bytes for anything but a
+    /// bootloader. Data soon does that, since one random word in eight is a relative jump.
+    pub(super) goes_astray: bool,
+    /// A path meets an instruction that data hardly ever spells by chance.
+    pub(super) meets_start_up_code: bool,
+}
+
 /// Whether every path from address 0 meets only instructions, and stays within `bytes` or leaves for
-/// a bootloader. Other data soon goes astray, since one random word in eight is a relative jump.
+/// a bootloader.
 pub(crate) fn is_program(bytes: &[u8]) -> bool {
+    !walk(bytes).goes_astray
+}
+
+pub(super) fn walk(bytes: &[u8]) -> Walk {
     let words: Vec<u16> = words(bytes).collect();
     let mut seen = vec![false; words.len()];
     let mut pending = vec![0_isize];
+    let mut walk = Walk::default();
     while let Some(address) = pending.pop() {
         let Some(at) = usize::try_from(address).ok().filter(|&at| at < words.len()) else {
-            if Chip::ALL.iter().any(|chip| chip.boot_start().0 as isize == address * 2)
-                && address > words.len() as isize
-            {
-                continue;
-            }
-            return false;
+            let is_bootloader = address > words.len() as isize
+                && Chip::ALL.iter().any(|chip| chip.boot_start().0 as isize == address * 2);
+            walk.goes_astray |= !is_bootloader;
+            continue;
         };
         if std::mem::replace(&mut seen[at], true) {
             continue;
         }
+        walk.meets_start_up_code |= is_start_up_code(words[at]);
         let following = words.get(at + 1).copied().unwrap_or(BLANK);
         match step(address, words[at], following) {
             Step::Next(length) => pending.push(address + length as isize),
@@ -45,10 +59,17 @@ pub(crate) fn is_program(bytes: &[u8]) -> bool {
                 pending.extend([address + 1, address + 2 + isize::from(is_long(following))])
             }
             Step::Unknown => {}
-            Step::Invalid => return false,
+            Step::Invalid => walk.goes_astray = true,
         }
     }
-    true
+    walk
+}
+
+/// `JMP`, `CALL`, `SEI`, `CLI`, `SLEEP`, `WDR`, `RJMP` to itself, or an `OUT` to the stack pointer's
+/// low byte. Together they have 39 of the 65,536 codes.
+fn is_start_up_code(word: u16) -> bool {
+    matches!(word, 0x940C | 0x940E | 0x9478 | 0x94F8 | 0x9588 | 0x95A8 | 0xCFFF)
+        || word & 0xFE0F == 0xBE0D
 }
 
 /// Whether the first instruction is a `JMP`, or an `RJMP` to a place within `bytes`.

@@ -27,8 +27,33 @@ const RESTORE: &str = "give the application's file; `elmbflash restore` puts an 
 const COPY_AGAIN: &str =
     "copy the original again as binary; a shell's `>` or an editor may have done this";
 
-/// Refuses `bytes`, from a file in `format`, if they are known to be something else than AVR code.
+/// People seal this test vector to compare our CRC with another tool's.
+const CRC_TEST_VECTOR: &[u8] = b"123456789";
+
+/// Refuses `bytes`, from a file in `format`, if they are of another known kind or cannot run.
 pub(crate) fn check(bytes: &[u8], format: Format) -> Result<(), ImageError> {
+    check_kind(bytes, format)?;
+    if format == Format::Elf || flow::jumps_inward(bytes) || bytes.starts_with(CRC_TEST_VECTOR) {
+        return Ok(());
+    }
+    let walk = flow::walk(bytes);
+    // `Image::seal` refuses a file that is blank at address 0, with a better message.
+    if !walk.goes_astray || walk.meets_start_up_code || bytes.starts_with(&[ERASED; 2]) {
+        return Ok(());
+    }
+    let what = if bytes.len() <= LARGEST_EEPROM { "data, perhaps an EEPROM's" } else { "data" };
+    Err(ImageError::new(
+        ErrorKind::Malformed,
+        format!(
+            "this is {what}, not AVR code: it does not start with a jump into itself, and does \
+             not run as a program from address 0"
+        ),
+        "give the application's file from the same build",
+    ))
+}
+
+/// Refuses `bytes`, from a file in `format`, if they are known to be something else than AVR code.
+pub(crate) fn check_kind(bytes: &[u8], format: Format) -> Result<(), ImageError> {
     let (what, help) = match format {
         // Its header has said so.
         Format::Elf => return Ok(()),

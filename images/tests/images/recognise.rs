@@ -109,3 +109,45 @@ fn a_program_passes_however_it_starts_and_whatever_data_follows() {
         }
     }
 }
+
+#[test]
+fn data_that_is_no_program_is_refused() {
+    let words = |words: &[u16]| words.iter().flat_map(|word| word.to_le_bytes()).collect();
+    let cases: [Vec<u8>; 7] = [
+        // These are parameters, as IAR's linker writes them for the EEPROM.
+        words(&[1, 1000, 10_000, 100, 5, 0].repeat(2)),
+        words(&[1000, 10_000]),
+        words(&[0xC350, 1000]),
+        [1.0_f32, 0.998, -12.5].iter().flat_map(|gain| gain.to_le_bytes()).collect(),
+        b"Crate 4, slot 12".into(),
+        vec![0; 64],
+        vec![0; 20_000],
+    ];
+    for data in cases {
+        let error = refused(image(&[(0, &data)]).check_processor(), Malformed, "this is data");
+        assert!(error.help().contains("--force"));
+    }
+    for size in [24, 300, 20_000] {
+        let passes =
+            |seed: &u64| Image::from_flash(&Random(*seed).bytes(size)).check_processor().is_ok();
+        let passed = (0..400).filter(passes).count();
+        assert!(passed <= 40, "{passed} of 400 files of {size} bytes");
+    }
+}
+
+#[test]
+fn start_up_code_passes_although_a_path_leaves_the_file() {
+    let programs: [&[u8]; 4] = [
+        // cli; jmp to a routine that is not in the file
+        &[0xF8, 0x94, 0x0C, 0x94, 0x00, 0x7C],
+        // ldi r16, 0xFF; out SPL, r16; brne .-4, which is always taken
+        &[0x0F, 0xEF, 0x0D, 0xBF, 0xF1, 0xF7],
+        // sbi 4, 0; sleep
+        &[0x20, 0x9A, 0x88, 0x95],
+        // nop; call 0x10, where the file has only noise
+        &with_noise(&[0, 0, 0x0E, 0x94, 0x08, 0x00]),
+    ];
+    for program in programs {
+        assert_eq!(image(&[(0, program)]).check_processor(), Ok(()), "{:02X?}", &program[..4]);
+    }
+}
