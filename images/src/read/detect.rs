@@ -4,30 +4,14 @@ use std::path::Path;
 
 use elmbflash_protocol::{Chip, ERASED, crc16};
 
-use super::{hex, text};
+use super::{elf, foreign, hex, text};
 use crate::image::{starts_with_jump, used_length};
 use crate::recognise::{self, is_program};
 use crate::{ErrorKind, Format, Image, ImageError};
 
 const FIRMWARE: &str = "give the firmware as Intel HEX, ELF or raw binary";
-const UNPACK: &str = "unpack it, and give the firmware file inside";
 /// No word in a code page has so many FFh in a row.
 const BLANK_RUN: usize = 8;
-
-/// Files that get mistaken for firmware: how they start, what they are, and what to do.
-const FOREIGN: [(&[u8], &str, &str); 11] = [
-    (b"PK\x03\x04", "a ZIP archive", UNPACK),
-    (b"\x1F\x8B\x08", "a gzip archive", UNPACK),
-    (b"\xFD7zXZ", "an xz archive", UNPACK),
-    (b"\x28\xB5\x2F\xFD", "a Zstandard archive", UNPACK),
-    (b"7z\xBC\xAF", "a 7-Zip archive", UNPACK),
-    (b"BZh", "a bzip2 archive", UNPACK),
-    (b"!<arch>", "a library", "link it into a program"),
-    (b"%PDF", "a PDF document", FIRMWARE),
-    (b"\x89PNG", "a picture", FIRMWARE),
-    (b"\xFF\xD8\xFF", "a picture", FIRMWARE),
-    (b"MZ\x90\x00", "a Windows program", FIRMWARE),
-];
 
 /// The format of a file, given its `content` and the same as [`text::narrow`] gives it.
 pub(super) fn format(name: &str, content: &[u8], text: &[u8]) -> Result<Format, ImageError> {
@@ -35,7 +19,7 @@ pub(super) fn format(name: &str, content: &[u8], text: &[u8]) -> Result<Format, 
     let extension = Path::new(name).extension().unwrap_or_default().to_ascii_lowercase();
     let jumps = starts_with_jump(content);
 
-    if content.starts_with(b"\x7FELF") {
+    if content.starts_with(elf::MAGIC) {
         return Ok(Format::Elf);
     }
     // A program's data may look like anything: strings, tables, padding, even Intel HEX.
@@ -43,12 +27,7 @@ pub(super) fn format(name: &str, content: &[u8], text: &[u8]) -> Result<Format, 
     if is_sealed(content) || (jumps && runs) {
         return Ok(Format::Binary);
     }
-    if let Some((_, what, help)) = FOREIGN.iter().find(|(magic, ..)| content.starts_with(magic)) {
-        return refuse(&format!("this is {what}, not firmware"), help);
-    }
-    if content.get(257..262) == Some(b"ustar") && content[..257].contains(&0) {
-        return refuse("this is a tar archive, not firmware", UNPACK);
-    }
+    foreign::check_container(content, "firmware", FIRMWARE)?;
     if extension == "eep" {
         return refuse(
             "an .eep file holds EEPROM data, not an application",
@@ -70,24 +49,21 @@ pub(super) fn format(name: &str, content: &[u8], text: &[u8]) -> Result<Format, 
     let is_one_word = content.iter().all(|&byte| byte.is_ascii_graphic() && byte != b':');
     let is_code = runs || matches!(content, [0x0C | 0x0D, 0x94, ..]);
     if !is_code && is_text(text) && !(is_one_word && extension == "bin") {
-        return match text::lines(text).find_map(|(_, line)| line.first_chunk::<2>()) {
-            Some([b'S', b'0'..=b'3']) => refuse(
-                "this is a Motorola S-record file",
-                "convert it: `avr-objcopy -I srec -O ihex IN OUT.hex`",
-            ),
-            _ if text::lines(text).any(|(_, line)| line.starts_with(b":")) => Ok(Format::IntelHex),
-            _ => refuse(
-                "this is text with no Intel HEX record in it",
-                &format!("open it to see what it is, and {FIRMWARE}"),
-            ),
-        };
+        foreign::check_records(text)?;
+        if text::lines(text).any(|(_, line)| line.starts_with(b":")) {
+            return Ok(Format::IntelHex);
+        }
+        return refuse(
+            "this is text with no Intel HEX record in it",
+            &format!("open it to see what it is, and {FIRMWARE}"),
+        );
     }
     let is_binary = jumps || extension == "bin" || (is_code && extension.is_empty());
     if is_binary && content.len() <= Chip::At90can128.flash_size() as usize {
         return Ok(Format::Binary);
     }
     // It is refused anyway, so its kind makes the better message.
-    recognise::check(content, Format::Binary)?;
+    recognise::check_kind(content, Format::Binary)?;
     if is_binary {
         return Ok(Format::Binary);
     }

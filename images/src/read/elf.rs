@@ -6,9 +6,10 @@ use elf::abi::{self, EM_AVR, ET_EXEC, PT_LOAD, SHF_ALLOC, SHT_NOBITS};
 use elf::endian::AnyEndian;
 use elf::section::SectionHeader;
 
-use super::memory::Memory;
+use crate::origin::Origin;
 use crate::{ErrorKind, ImageError};
 
+pub(super) const MAGIC: &[u8] = b"\x7FELF";
 /// Far more than any linker writes. It bounds the work that a crafted file can cause.
 const MAX_SEGMENTS: usize = 256;
 /// The bits of `e_flags` that number the AVR architecture.
@@ -18,7 +19,12 @@ const ARCHITECTURE_MASK: u32 = 0x7F;
 const NOTE_STRINGS: usize = 16 + 24 + 8;
 const LONGEST_DEVICE_NAME: usize = 32;
 
-pub(super) fn load(content: &[u8], memory: &mut Memory) -> Result<(), ImageError> {
+/// Gives each run of data to `store`, with its address. Returns what the header and the device note
+/// say about the chip.
+pub(super) fn load(
+    content: &[u8],
+    mut store: impl FnMut(u32, &[u8]) -> Result<(), ImageError>,
+) -> Result<Origin, ImageError> {
     check_header(content)?;
     let file = ElfBytes::<AnyEndian>::minimal_parse(content).map_err(damaged)?;
     if file.ehdr.e_type != ET_EXEC {
@@ -29,8 +35,7 @@ pub(super) fn load(content: &[u8], memory: &mut Memory) -> Result<(), ImageError
         ));
     }
     let architecture = (file.ehdr.e_flags & ARCHITECTURE_MASK) as u8;
-    memory.origin.architecture = Some(architecture).filter(|&number| number != 0);
-    memory.origin.device = device_name(&file);
+    let architecture = Some(architecture).filter(|&number| number != 0);
 
     let segments: Vec<_> = file.segments().into_iter().flatten().collect();
     if segments.len() > MAX_SEGMENTS {
@@ -59,10 +64,10 @@ pub(super) fn load(content: &[u8], memory: &mut Memory) -> Result<(), ImageError
         for (start, size) in parts {
             budget = budget.checked_sub(size as usize).ok_or_else(|| damaged("parts overlap"))?;
             let address = u32::try_from(segment.p_paddr.saturating_add(start)).map_err(damaged)?;
-            memory.store(address, &data[start as usize..][..size as usize])?;
+            store(address, &data[start as usize..][..size as usize])?;
         }
     }
-    Ok(())
+    Ok(Origin { architecture, device: device_name(&file), ..Origin::default() })
 }
 
 fn device_name(file: &ElfBytes<'_, AnyEndian>) -> Option<String> {

@@ -4,6 +4,7 @@ mod comments;
 mod detect;
 mod eeprom;
 mod elf;
+mod foreign;
 mod hex;
 mod memory;
 pub(crate) mod text;
@@ -12,6 +13,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
+use crate::origin::Origin;
 use crate::{ErrorKind, Format, Image, ImageError, Warning};
 pub use eeprom::parse_eeprom;
 use memory::Memory;
@@ -46,7 +48,10 @@ fn load(name: &str, content: &[u8]) -> Result<Image, ImageError> {
     let mut memory = Memory::default();
     match format {
         Format::IntelHex => load_hex(&text, &mut memory)?,
-        Format::Elf => elf::load(content, &mut memory)?,
+        Format::Elf => {
+            let named = elf::load(content, |address, bytes| memory.store(address, bytes))?;
+            memory.origin = Origin { signature: memory.origin.signature, ..named };
+        }
         Format::Binary => memory.store(0, content)?,
     }
     memory.into_image(name, format)

@@ -3,11 +3,11 @@ use elmbflash_images::{Format, Image, Warning};
 
 use crate::support::{code, refused};
 
-const AVR: u16 = 83;
-const EXECUTABLE: u16 = 2;
+pub const AVR: u16 = 83;
+pub const EXECUTABLE: u16 = 2;
 
 /// An ELF file with no section table. Each segment has a run address, a load address and data.
-fn elf(kind: u16, machine: u16, segments: &[(u32, u32, &[u8])]) -> Vec<u8> {
+pub fn elf(kind: u16, machine: u16, segments: &[(u32, u32, &[u8])]) -> Vec<u8> {
     let count = segments.len() as u16;
     let mut file = b"\x7FELF\x01\x01\x01\0\0\0\0\0\0\0\0\0".to_vec();
     file.extend([kind, machine].map(u16::to_le_bytes).concat());
