@@ -1,10 +1,10 @@
 //! `elmbflash bootloader`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 use elmbflash_images::{
-    BootloaderOptions, DrivenPin, ImageError, ReadyBootloader, ready_bootloader_with,
+    BootloaderOptions, DrivenPin, ImageError, PublicKey, ReadyBootloader, ready_bootloader_with,
 };
 use elmbflash_protocol::Chip;
 use serde_json::json;
@@ -12,7 +12,7 @@ use serde_json::json;
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
 use crate::files::Output;
-use crate::options::image_file::read_key;
+use crate::options::image_file::read_keys_in;
 use crate::report::Report;
 use crate::values;
 
@@ -48,6 +48,10 @@ pub struct Bootloader {
     #[arg(long, value_name = "PUBLIC.pem")]
     key: Option<PathBuf>,
 
+    /// If the file of --key holds several keys, take the first
+    #[arg(long, requires = "key")]
+    first_key: bool,
+
     /// Also refuse images whose security counter (`sign --counter`) is below the installed one's
     #[arg(long, requires = "key")]
     anti_rollback: bool,
@@ -69,7 +73,7 @@ pub struct Bootloader {
 impl Bootloader {
     pub fn run(self, console: &Console) -> Result<Report, Failure> {
         let Self { chip, clock, bitrate, .. } = self;
-        let key = self.key.as_deref().map(read_key).transpose()?;
+        let key = self.key.as_deref().map(|path| self.read_key(path)).transpose()?;
         let mut options = BootloaderOptions::default();
         options.pins.clone_from(&self.pins);
         (options.high_fuse, options.anti_rollback) = (self.high_fuse, self.anti_rollback);
@@ -120,6 +124,22 @@ impl Bootloader {
                 "avrdude": command,
             }),
         ))
+    }
+
+    /// Only an ISP programmer can change the key later, so it is never guessed.
+    fn read_key(&self, path: &Path) -> Result<PublicKey, Failure> {
+        let mut keys = read_keys_in(path)?;
+        if keys.len() > 1 && !self.first_key {
+            return Err(Failure::new(
+                Kind::Image,
+                format!("{} holds {} keys, and a bootloader takes one", path.display(), keys.len()),
+                format!(
+                    "give a file with one key, or add --first-key to take {:08x}",
+                    keys[0].id()
+                ),
+            ));
+        }
+        Ok(keys.swap_remove(0))
     }
 
     fn warn_of_fuse(&self, console: &Console, ready: &ReadyBootloader) {

@@ -4,14 +4,16 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use elmbflash_images::PrivateKey;
+use elmbflash_images::{ImageError, PrivateKey};
 use elmbflash_protocol::Chip;
 use serde_json::json;
 
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
 use crate::files::{Input, Output};
-use crate::options::image_file::{ImageFile, read_key, sealed_fields, warn_of_hang, write_sealed};
+use crate::options::image_file::{
+    ImageFile, read_keys_in, sealed_fields, warn_of_hang, write_sealed,
+};
 use crate::report::Report;
 use crate::values;
 
@@ -89,8 +91,10 @@ impl Sign {
         }
 
         let (sealed, key) = if let (Some(signature), Some(key)) = (&self.signature, &self.key) {
-            let key = read_key(key)?;
-            (request.attach(&Input::read(signature)?.content, &key)?, key)
+            let (keys, signature) = (read_keys_in(key)?, Input::read(signature)?.content);
+            let attach = |key| Ok::<_, ImageError>((request.attach(&signature, &key)?, key));
+            let attempts = keys.into_iter().map(attach);
+            attempts.reduce(Result::or).expect("a key file has at least one key")?
         } else {
             let key = self.private_key()?;
             (request.sign(&key)?, key.public_key())

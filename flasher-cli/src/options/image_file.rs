@@ -7,7 +7,7 @@ use elmbflash_images::{Image, ImageError, PublicKey, SealedImage};
 use elmbflash_protocol::Chip;
 use serde_json::{Value, json};
 
-use crate::console::Console;
+use crate::console::{self, Console};
 use crate::failure::Failure;
 use crate::files::{Input, Output};
 
@@ -97,13 +97,35 @@ pub fn read_image(path: &Path) -> Result<Image, Failure> {
     Ok(Image::parse(&name, &content)?)
 }
 
+/// The first key of a file, for a use that takes only one. It warns if the file has more.
 pub fn read_key(path: &Path) -> Result<PublicKey, Failure> {
-    let Input { name, content } = Input::read(path)?;
-    Ok(PublicKey::from_pem(&name, &content)?)
+    let mut keys = read_keys_in(path)?;
+    if keys.len() > 1 {
+        let (path, count, id) = (path.display(), keys.len(), keys[0].id());
+        console::warn(format_args!("{path} holds {count} keys: only the first, {id:08x}, is used"));
+    }
+    Ok(keys.swap_remove(0))
 }
 
+/// Every key of every file.
 pub fn read_keys(paths: &[PathBuf]) -> Result<Vec<PublicKey>, Failure> {
-    paths.iter().map(|path| read_key(path)).collect()
+    Ok(paths.iter().map(|path| read_keys_in(path)).collect::<Result<Vec<_>, _>>()?.concat())
+}
+
+/// The distinct keys of one file, of which there is at least one. The first must be usable; a later
+/// one that is not is left out with a warning.
+pub fn read_keys_in(path: &Path) -> Result<Vec<PublicKey>, Failure> {
+    let Input { name, content } = Input::read(path)?;
+    let mut keys = Vec::new();
+    for (number, key) in (1..).zip(PublicKey::all_from_pem(&name, &content)) {
+        match key {
+            Ok(key) if keys.contains(&key) => {}
+            Ok(key) => keys.push(key),
+            Err(error) if keys.is_empty() => return Err(error.into()),
+            Err(error) => console::warn(format_args!("{error}; its key {number} is left out")),
+        }
+    }
+    Ok(keys)
 }
 
 /// As Intel HEX or, if the name asks for it, as the whole application section.

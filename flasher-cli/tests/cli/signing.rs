@@ -1,7 +1,8 @@
 //! Keys, signing, and what a key refuses.
 
-use elmbflash_images::Image;
 use elmbflash_protocol::manifest::{Manifest, SIGNATURE_SIZE};
+
+use elmbflash_images::{Image, PrivateKey};
 
 use crate::user::{Ran, User};
 
@@ -113,4 +114,31 @@ fn an_image_that_the_first_release_signed_with_a_padded_name_matches_its_module(
     let user = User::new();
     user.take_released("signed-long.hex");
     user.run("flash signed-long.hex --bus sim").exits(0);
+}
+
+#[test]
+fn every_key_of_a_file_counts() {
+    let user = User::new();
+    user.run("keygen -o other.pem").exits(0);
+    let key = PrivateKey::from_pem("", &user.take_released("test-key.pem")).unwrap();
+    let (ours, other) = (key.public_key().to_pem(), user.text("other.pub.pem"));
+    let damaged = other.replacen("MII", "AAA", 1);
+    user.write("both.pem", [&other[..], &damaged, &ours].concat());
+    let sign = "sign app.hex --chip at90can64 --device MiHV --version 1";
+    user.run(&format!("{sign} --key test-key.pem -o signed.hex")).exits(0);
+
+    user.run("inspect signed.hex --key other.pub.pem").exits(3);
+    user.run("inspect signed.hex --key both.pem").exits(0).says("key 2 is left out");
+    user.run("flash signed.hex --bus sim --key both.pem --dry-run").exits(0);
+
+    let signed = Image::read(user.path("signed.hex")).unwrap();
+    user.write("signature", &signed.bytes()[700 + 108..][..256]);
+    user.run(&format!("{sign} --key both.pem --signature signature -o attached.hex")).exits(0);
+    assert!(user.read("attached.hex") == user.read("signed.hex"));
+
+    let bootloader = "bootloader --chip at90can64 --key";
+    user.run(&format!("{bootloader} both.pem -o a.hex")).exits(3).says("--first-key");
+    user.run(&format!("{bootloader} both.pem --first-key -o a.hex")).exits(0);
+    user.run(&format!("{bootloader} other.pub.pem -o b.hex")).exits(0);
+    assert!(user.read("a.hex") == user.read("b.hex"));
 }

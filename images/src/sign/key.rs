@@ -102,16 +102,26 @@ impl PublicKey {
     }
 
     /// Reads SubjectPublicKeyInfo or PKCS#1, in the forms that [`PrivateKey::from_pem`] takes. The
-    /// `name` of its file goes into errors.
+    /// `name` of its file goes into errors. Of several keys it reads the first.
     pub fn from_pem(name: &str, content: &[u8]) -> Result<Self, ImageError> {
-        Self::decode(content).map_err(|error| error.in_file(name))
+        let key = find_block(content, "PUBLIC KEY").and_then(|block| Self::decode(&block));
+        key.map_err(|error| error.in_file(name))
     }
 
-    fn decode(content: &[u8]) -> Result<Self, ImageError> {
-        let block = find_block(content, "PUBLIC KEY")?;
+    /// Reads every public key in `content`, in order. Each that cannot be used gives an error, and
+    /// so does content with no key, so the result is never empty.
+    pub fn all_from_pem(name: &str, content: &[u8]) -> Vec<Result<Self, ImageError>> {
+        let is_public =
+            |block: &&Block| block.label.is_empty() || block.label.ends_with("PUBLIC KEY");
+        let decode = |block: &Block| Self::decode(block).map_err(|error| error.in_file(name));
+        let keys: Vec<_> = stored::blocks(content).iter().filter(is_public).map(decode).collect();
+        if keys.is_empty() { vec![Self::from_pem(name, content)] } else { keys }
+    }
+
+    fn decode(block: &Block) -> Result<Self, ImageError> {
         let label = block.label.as_str();
         if matches!(label, "PRIVATE KEY" | "RSA PRIVATE KEY" | "ENCRYPTED PRIVATE KEY")
-            || private_in(&block).is_some()
+            || private_in(block).is_some()
         {
             return Err(refuse(
                 "this is a private key, and checking needs only the public one",
@@ -119,9 +129,9 @@ impl PublicKey {
             ));
         }
         if !matches!(label, "" | "PUBLIC KEY" | "RSA PUBLIC KEY") {
-            return Err(other_block(&block));
+            return Err(other_block(block));
         }
-        Self::checked(public_in(&block).ok_or_else(|| unreadable(&block))?)
+        Self::checked(public_in(block).ok_or_else(|| unreadable(block))?)
     }
 
     fn checked(key: rsa::PublicKey) -> Result<Self, ImageError> {

@@ -26,8 +26,11 @@ pub(super) struct Block {
 pub(super) fn blocks(content: &[u8]) -> Vec<Block> {
     let mut content = content[..content.len().min(LARGEST)].to_vec();
     for _ in 0..=MOST_WRAPPINGS {
-        if let Some(der) = der_sequence(&content) {
-            return vec![Block { label: String::new(), der: der.into(), is_encrypted: false }];
+        let bare: Vec<Block> = der_sequences(&content)
+            .map(|der| Block { label: String::new(), der: der.into(), is_encrypted: false })
+            .collect();
+        if !bare.is_empty() {
+            return bare;
         }
         let text = without_comments(&unescape(&String::from_utf8_lossy(&text::narrow(&content))));
         if text.contains(BEGIN) {
@@ -41,10 +44,15 @@ pub(super) fn blocks(content: &[u8]) -> Vec<Block> {
     Vec::new()
 }
 
-/// Without the line end that `echo` or an editor may have added.
-fn der_sequence(content: &[u8]) -> Option<&[u8]> {
-    let &[0x30, 0x82, high, low, ..] = content else { return None };
-    content.get(..4 + usize::from(u16::from_be_bytes([high, low])))
+/// The sequences at the start of `content`, without the line ends that `echo` or an editor adds.
+fn der_sequences(mut content: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let &[0x30, 0x82, high, low, ..] = content else { return None };
+        let (der, rest) =
+            content.split_at_checked(4 + usize::from(u16::from_be_bytes([high, low])))?;
+        content = rest.trim_ascii_start();
+        Some(der)
+    })
 }
 
 /// A key that is commented out is not the one to sign with. In a secret that has lost its line
