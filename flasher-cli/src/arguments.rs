@@ -1,6 +1,6 @@
 //! The command line.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io::{self, Write};
 use std::process::ExitCode;
 
@@ -52,17 +52,39 @@ pub fn parse(mut words: Vec<OsString>) -> Result<Arguments, ExitCode> {
     })
 }
 
-/// The help shows no variable's value, which could be anything.
 fn grammar() -> clap::Command {
-    Arguments::command()
-        .mut_subcommands(|command| command.mut_args(|option| option.hide_env_values(true)))
+    Arguments::command().mut_subcommands(|command| command.mut_args(with_variable))
+}
+
+/// An empty variable is unset, as CI systems leave one that has no value. The help shows no
+/// variable's value, which could be anything.
+fn with_variable(option: Arg) -> Arg {
+    let value = option.get_env().and_then(std::env::var_os);
+    if value.is_some_and(|value| value.as_encoded_bytes().trim_ascii().is_empty()) {
+        return option.env(None);
+    }
+    option.hide_env_values(true)
+}
+
+/// The variable that holds `value`, if one of those that stand for an option does.
+fn variable_holding(value: &str) -> Option<OsString> {
+    let grammar = grammar();
+    let options = grammar.get_subcommands().flat_map(clap::Command::get_arguments);
+    let holds = |variable: &&OsStr| std::env::var_os(variable).is_some_and(|held| held == value);
+    options.filter_map(Arg::get_env).find(holds).map(Into::into)
 }
 
 fn explain(error: &clap::Error, json: bool) -> ExitCode {
     let mut text = error.to_string();
     // It may have come from a variable.
     if let Some(ContextValue::String(value)) = error.get(ContextKind::InvalidValue) {
-        text = text.replace(value, &escape::line(value));
+        let origin = variable_holding(value).map(|name| format!(" (from {})", name.display()));
+        let shown = escape::line(value);
+        text = text.replace(value, &shown).replacen(
+            &format!("'{shown}'"),
+            &format!("'{shown}'{}", origin.unwrap_or_default()),
+            1,
+        );
     }
     let text = escape::lines(&secrets::withhold(&text));
     // Nothing is left to do about a closed pipe.

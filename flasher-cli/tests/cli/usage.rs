@@ -1,6 +1,6 @@
 //! What scripts rely on: exit codes, JSON, and which stream gets what.
 
-use crate::user::{Ran, User};
+use crate::user::{Ran, User, ran};
 
 #[test]
 fn the_first_command_of_the_readme_prints_one_line_and_says_that_it_is_simulated() {
@@ -137,4 +137,16 @@ fn the_reference_names_every_command_and_option() {
             assert!(reference.contains(option), "{command} {option}");
         }
     }
+}
+
+#[test]
+fn an_empty_variable_is_unset_and_a_wrong_one_is_named() {
+    let user = User::new();
+    let with = |variable, value, line| ran(user.command(line).env(variable, value));
+    for empty in ["", " "] {
+        with("ELMBFLASH_BITRATE", empty, "info --bus sim").exits(0);
+        with("ELMBFLASH_BUS", empty, "info").exits(2).says("no bus is named");
+    }
+    with("ELMBFLASH_BITRATE", "fast", "info --bus sim").exits(2).says("from ELMBFLASH_BITRATE");
+    user.run("info --bus sim --bitrate=").exits(2);
 }
