@@ -1,11 +1,13 @@
 //! What is worth keeping of a file that is about to be replaced, and keeping it.
 
 use std::ffi::OsString;
-use std::fs::{self, File, OpenOptions};
+use std::fs::File;
 use std::io::{self, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
-use elmbflash_images::{Format, Image, PrivateKey, parse_eeprom};
+use elmbflash_images::{Image, PrivateKey};
+use elmbflash_protocol::Chip;
+use elmbflash_rollout::store;
 
 /// More than any key, and than any backup as Intel HEX in UTF-16.
 const HEAD_SIZE: u64 = 1 << 20;
@@ -45,16 +47,15 @@ impl<'a> Existing<'a> {
         text.rsplit_once('\n').is_some_and(|(whole, _)| whole.split('\n').all(is_frame))
     }
 
-    /// Whether `read` may have written it, and `seal`, `sign` and `bootloader` cannot have. Their
-    /// own files are made again at every build.
-    pub fn may_be_backup(&self) -> bool {
-        let is_application = |image: Image| {
-            let is_at_reset = image.ranges().first().is_some_and(|range| range.start.0 == 0);
-            image.format() != Format::Elf && is_at_reset && image.sealed_for().is_none()
+    /// Whether it is a file of ours that cannot be a module's backup: the bytes for a detached
+    /// signature, or a bootloader. A sealed application may be one, since `read` writes the very
+    /// file that `seal` does.
+    pub fn is_build_product(&self) -> bool {
+        let is_bootloader = |image: Image| {
+            let start = image.ranges().first().map(|range| range.start);
+            Chip::ALL.iter().any(|chip| Some(chip.boot_start()) == start)
         };
-        let is_manifest = self.head.starts_with(b"ELMF");
-        parse_eeprom("", &self.head).is_ok()
-            || (!is_manifest && Image::parse("a.bin", &self.head).is_ok_and(is_application))
+        self.head.starts_with(b"ELMF") || Image::parse("", &self.head).is_ok_and(is_bootloader)
     }
 
     /// Gives it the first free name of `cal.1.hex`, `cal.2.hex` and so on as well, unless one of
@@ -64,7 +65,7 @@ impl<'a> Existing<'a> {
         loop {
             number += 1;
             let name = numbered(self.path, number);
-            match self.duplicate(&name) {
+            match store::duplicate(self.path, &name) {
                 Err(error) if error.kind() != ErrorKind::AlreadyExists => return Err(error),
                 Err(_) if !self.has_copy_at(&name) => {}
                 _ => return Ok(name),
@@ -77,17 +78,6 @@ impl<'a> Existing<'a> {
         !path.is_symlink()
             && self.size == self.head.len() as u64
             && Existing::at(path).is_some_and(|other| other.equals(&self.head))
-    }
-
-    /// A hard link keeps the file's dates, but not every file system has them.
-    fn duplicate(&self, name: &Path) -> io::Result<()> {
-        fs::hard_link(self.path, name).or_else(|_| {
-            let mut copy = OpenOptions::new().write(true).create_new(true).open(name)?;
-            File::open(self.path)
-                .and_then(|mut original| io::copy(&mut original, &mut copy))
-                .and_then(|_| copy.sync_all())
-                .inspect_err(|_| drop(fs::remove_file(name)))
-        })
     }
 }
 

@@ -6,35 +6,16 @@ mod keep;
 mod old_images;
 mod output;
 
-use std::fs::{self, OpenOptions};
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 
+pub use elmbflash_rollout::store::{Access, create_new};
 pub use identity::{is_stdout, keep_apart};
 pub use input::Input;
 pub use old_images::OldImages;
 pub use output::{Output, stdout_is_taken};
 
 use crate::failure::{Failure, Kind};
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Access {
-    Owner,
-    Everyone,
-}
-
-/// Fails if anything is at `path`, and leaves nothing behind if writing fails.
-pub fn create_new(path: &Path, content: &[u8], access: Access) -> io::Result<()> {
-    let mut options = OpenOptions::new();
-    if access == Access::Owner {
-        // Elsewhere the folder's permissions apply.
-        #[cfg(unix)]
-        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    }
-    let mut file = options.write(true).create_new(true).open(path)?;
-    let written = file.write_all(content).and_then(|()| file.sync_all());
-    written.inspect_err(|_| drop(fs::remove_file(path)))
-}
 
 /// The first of `stem.ext`, `stem-2.ext` and so on that `folder` does not have.
 pub fn free_name(folder: &Path, stem: &str, extension: &str) -> PathBuf {

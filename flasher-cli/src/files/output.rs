@@ -1,13 +1,15 @@
 //! A file that a command writes, or stdout.
 
-use std::fs::{self, File, OpenOptions};
+use std::fs::{File, OpenOptions};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use elmbflash_rollout::store::Draft;
+
 use super::identity::{self, STDERR};
 use super::keep::Existing;
-use super::{Access, cannot_write, create_new, is_stdout, keep_apart};
+use super::{cannot_write, is_stdout, keep_apart};
 use crate::console;
 use crate::failure::{Failure, Kind};
 
@@ -58,10 +60,10 @@ impl Output {
         self.name.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("bin"))
     }
 
-    /// For what can be made again. Afterwards the file is either whole or as it was. If it looked
-    /// like a backup, it is kept under a numbered name.
+    /// Afterwards the file is either whole or as it was. Other content that may be a backup is kept
+    /// under a numbered name.
     pub fn write(&self, content: &[u8]) -> Result<(), Failure> {
-        self.write_keeping(content, |old| !old.equals(content) && old.may_be_backup())
+        self.write_keeping(content, |old| !old.equals(content) && !old.is_build_product())
     }
 
     /// As [`write`](Self::write), but any file with other content is kept.
@@ -115,8 +117,7 @@ impl Output {
         if Existing::at(target).is_some_and(|old| old.is_private_key()) {
             return Err(io::Error::other("it holds a private key"));
         }
-        create_new(&draft(target), b"", Access::Everyone)?;
-        fs::remove_file(draft(target))
+        Draft::new(target, b"").map(drop)
     }
 
     fn replace(
@@ -125,16 +126,9 @@ impl Output {
         content: &[u8],
         keeps: impl Fn(&Existing) -> bool,
     ) -> io::Result<()> {
-        let draft = draft(target);
-        create_new(&draft, content, Access::Everyone)?;
-        if let Ok(existing) = target.metadata() {
-            // Some file systems have no permissions, which is no reason to lose the result.
-            let _ = fs::set_permissions(&draft, existing.permissions());
-        }
-        let kept = Existing::at(target).filter(keeps).map(|old| old.keep()).transpose();
-        let kept = kept
-            .and_then(|kept| fs::rename(&draft, target).map(|()| kept))
-            .inspect_err(|_| drop(fs::remove_file(&draft)))?;
+        let draft = Draft::new(target, content)?;
+        let kept = Existing::at(target).filter(keeps).map(|old| old.keep()).transpose()?;
+        draft.commit()?;
         if let Some(kept) = kept {
             let (name, kept) = (self.name.display(), kept.display());
             console::warn(format_args!("{name} held something else, which is kept as {kept}"));
@@ -167,10 +161,6 @@ fn take_stdout() -> Result<Place, Failure> {
         return Err(Failure::new(Kind::Usage, message, "name a file in place of one"));
     }
     Ok(Place::Stdout)
-}
-
-fn draft(target: &Path) -> PathBuf {
-    target.with_file_name(format!(".elmbflash-{}.part", std::process::id()))
 }
 
 #[cfg(unix)]

@@ -31,25 +31,32 @@ fn a_trace_replaces_only_a_trace() {
 }
 
 #[test]
-fn a_build_replaces_its_own_products_and_keeps_backups() {
+fn a_build_keeps_whatever_may_be_a_backup() {
     let user = User::new();
     user.take_released("test-key.pem");
     let sign = "sign app.hex --chip at90can64 --device MiHV";
     for line in [
-        "seal app.hex --chip at90can64",
-        &format!("{sign} --version 1 --key test-key.pem"),
-        &format!("{sign} --version 2 --detached"),
+        &format!("{sign} --version 1 --detached"),
         "bootloader --chip at90can64",
-        "seal app.hex --chip at90can128",
+        "bootloader --chip at90can128",
+        "seal app.hex --chip at90can64",
+        "seal app.hex --chip at90can64",
     ] {
         user.run(&format!("{line} -o out.hex")).exits(0);
     }
     assert_eq!(user.files(), ["app.hex", "out.hex", "test-key.pem"]);
 
-    for name in ["eeprom-backup.hex", "eeprom-backup.bin", "flash-backup.bin"] {
+    for name in ["eeprom-backup.hex", "eeprom-backup.bin", "flash-backup.bin", "sealed.hex"] {
         let (backup, kept) = (user.take_released(name), name.replace('.', ".1."));
         user.run(&format!("seal app.hex --chip at90can64 -o {name}")).exits(0).says(&kept);
         assert!(user.read(&kept) == backup, "{name}");
+    }
+    let builds = [&format!("{sign} --version 1 --key test-key.pem"), "bootloader --chip at90can64"];
+    for (number, line) in builds.iter().enumerate() {
+        user.run(&format!("read --bus sim -o module{number}.hex")).exits(0);
+        let backup = user.read(&format!("module{number}.hex"));
+        user.run(&format!("{line} -o module{number}.hex")).exits(0);
+        assert!(user.read(&format!("module{number}.1.hex")) == backup, "{line}");
     }
 }
 
