@@ -142,6 +142,15 @@ impl From<ImageError> for Failure {
     }
 }
 
+impl From<elmbflash_rollout::sites::SiteFileError> for Failure {
+    fn from(error: elmbflash_rollout::sites::SiteFileError) -> Self {
+        let mut failure = Self::new(Kind::Image, error.to_string(), error.help());
+        failure.place.file = Some(error.file.display().to_string());
+        failure.place.line = error.line;
+        failure
+    }
+}
+
 impl From<elmbflash_rollout::Error> for Failure {
     fn from(error: elmbflash_rollout::Error) -> Self {
         use elmbflash_rollout::Error::*;
