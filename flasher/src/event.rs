@@ -23,7 +23,8 @@ pub enum Event {
         stage: Stage,
         /// How much of `total` is done.
         done: u32,
-        /// Bytes, but steps in [`Stage::CheckingSignature`]; 0 if the stage has no measure.
+        /// Bytes, but steps in [`Stage::CheckingSignature`] and seconds in [`Stage::Soaking`]; 0 if
+        /// the stage has no measure.
         total: u32,
     },
     /// Something that the user should know. Updates also list it in their
@@ -88,6 +89,10 @@ pub enum Stage {
     Trying,
     /// Putting the old application back.
     GoingBack,
+    /// The old application runs once more, as a control for the trial.
+    WatchingOld,
+    /// The new application runs for [`Options::soak`](crate::Options::soak).
+    Soaking,
 }
 
 impl fmt::Display for Stage {
@@ -107,6 +112,8 @@ impl fmt::Display for Stage {
             Self::Proving => "testing a write",
             Self::Trying => "on trial",
             Self::GoingBack => "going back",
+            Self::WatchingOld => "watching the old application",
+            Self::Soaking => "watching the new application",
         })
     }
 }

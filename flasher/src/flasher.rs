@@ -74,6 +74,11 @@ impl<'a> Flasher<'a> {
         self.link.requires_idle.set(required);
     }
 
+    /// The bus's bit rate, in bit/s.
+    pub fn bitrate(&self) -> u32 {
+        self.executor.bus.bitrate()
+    }
+
     /// Sends nothing, and tells who was heard.
     pub fn listen(&mut self, duration: Duration) -> Result<Survey, Error> {
         Ok(self.executor.run(&self.link, scan::listen(&self.link, duration))?)

@@ -125,7 +125,7 @@ pub enum Cause {
     Displaced { at: NodeId, doubt: Doubt },
     /// The module is a supply with a voltage on.
     Live(Voltages),
-    /// The first update through a foreign bootloader, of this module, failed after its erase.
+    /// This module went first, and its update failed after its erase.
     FirstFailed(NodeId),
     /// The `image`'s security counter is below the `least` that the bootloader accepts.
     Downgrade { image: u8, least: u8 },
@@ -147,7 +147,7 @@ pub enum Cause {
     NotSaved(String),
     /// The image failed its test on an emulated copy of the module, for this reason.
     FailedTest(String),
-    /// A secure bootloader cannot undo these `changes` to the EEPROM. The file `backup` can.
+    /// The bootloader cannot undo these `changes` to the EEPROM. The file `backup` can.
     EepromNotRestored { changes: EepromChanges, backup: Option<String> },
 }
 

@@ -85,10 +85,9 @@ impl fmt::Display for Cause {
             }
             Displaced { at, doubt } => doubt.explain(*at, f),
             Live(voltages) => write!(f, "the supply is live ({voltages})"),
-            FirstFailed(node) => write!(
-                f,
-                "not begun, since node {node} has a bootloader that is not ours either, and its update failed"
-            ),
+            FirstFailed(node) => {
+                write!(f, "not begun, since node {node} went first, and its update failed")
+            }
             Downgrade { image, least } => write!(
                 f,
                 "the image's security counter is {image}, and the bootloader accepts none below {least}"
@@ -128,7 +127,7 @@ impl fmt::Display for Cause {
             EepromNotRestored { changes, backup } => {
                 write!(
                     f,
-                    "the secure bootloader cannot write the EEPROM, so it still differs in "
+                    "the bootloader does not write the EEPROM, as a secure one never does, so it still differs in "
                 )?;
                 write!(f, "{changes:#}")?;
                 backup.iter().try_for_each(|backup| write!(f, "; the backup is {backup}"))

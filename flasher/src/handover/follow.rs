@@ -106,6 +106,9 @@ async fn examine(peer: &Peer<'_>, module: &Module) -> Result<Examined, Cause> {
     };
     let doubt = match (serial, module.serial) {
         (Ok(Some(there)), Some(here)) if there == here => return Ok(Examined::Same),
+        (Ok(there), _) if offer.is_some() && is_wiped_by_us(peer, there).await? => {
+            return Ok(Examined::Same);
+        }
         (Ok(Some(_)), Some(_)) => Doubt::OtherSerial,
         (Err(Cause::SharedNodeId), _) => Doubt::Several,
         (Err(Cause::NoAnswer | Cause::FellSilent(_)), _) if name == Answer::Silence => {
@@ -119,4 +122,16 @@ async fn examine(peer: &Peer<'_>, module: &Module) -> Result<Examined, Cause> {
         _ => Doubt::NoSerial,
     };
     Ok(Examined::Doubtful(doubt, offer.is_some()))
+}
+
+/// A release on trial may have wiped the serial number with the node-ID. The image that this command
+/// has just written, and into no other module, then shows whose bootloader has appeared.
+async fn is_wiped_by_us(peer: &Peer<'_>, serial: Option<u32>) -> Result<bool, Cause> {
+    let is_intact = serial.is_some_and(|it| it.to_le_bytes().iter().all(u8::is_ascii_alphanumeric));
+    match peer.tracker.target() {
+        Some(image) if !is_intact && peer.link.claims.is_only_named(peer.node) => {
+            memory::matches_digest(peer, &image).await
+        }
+        _ => Ok(false),
+    }
 }

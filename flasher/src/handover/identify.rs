@@ -229,7 +229,7 @@ pub(super) async fn has_application_objects(peer: &Peer<'_>) -> Result<bool, Cau
     Ok(entry == Answer::Abort(AbortCode::WRITE_ONLY))
 }
 
-pub(super) async fn name(peer: &Peer<'_>, patience: Patience) -> Result<Answer<String>, Cause> {
+pub(crate) async fn name(peer: &Peer<'_>, patience: Patience) -> Result<Answer<String>, Cause> {
     let name = peer.upload(object::DEVICE_NAME, patience, Retry::Same).await?;
     Ok(name.map(|name| text(&name)))
 }

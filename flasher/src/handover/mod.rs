@@ -15,7 +15,7 @@ pub(crate) use enter::{
 };
 pub(crate) use exit::{conclude, put_back, settle_write};
 pub(crate) use first_frame::await_first_frame;
-pub(crate) use identify::{Purpose, Sighting, identify, look, read_text};
+pub(crate) use identify::{Purpose, Sighting, identify, look, name, read_text};
 pub use start::Started;
 pub(crate) use start::start;
 pub(crate) use watch::start_and_watch;

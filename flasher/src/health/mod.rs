@@ -47,23 +47,22 @@ impl Baseline {
         (!new.is_empty() && !accept.faults).then_some(Flaw::Faults(new))
     }
 
-    /// Every byte in which the EEPROM `now` differs.
-    pub(crate) fn all_changes(&self, now: &[u8]) -> EepromChanges {
-        EepromChanges::between(self.eeprom.as_deref().unwrap_or_default(), now)
-    }
-
-    /// The changes that the old application does not make by itself.
+    /// The changes in the EEPROM `now` that the old application does not make by itself.
     pub(crate) fn own_changes(&self, now: &[u8]) -> EepromChanges {
-        self.all_changes(now).beyond(self.rewritten.as_ref().unwrap_or(&BTreeSet::new()))
+        let changes = EepromChanges::between(self.eeprom.as_deref().unwrap_or_default(), now);
+        changes.beyond(self.rewritten.as_ref().unwrap_or(&BTreeSet::new()))
     }
 
-    /// What is wrong with the EEPROM `now`. If the old application was not watched, any byte may be
-    /// its boot counter, so only the serial number, the node-ID and the calibration count.
-    pub(crate) fn judge_eeprom(&self, now: &[u8], accept: Accept) -> Option<Flaw> {
+    /// Those changes, if they count. If the old application was not watched, any byte may be its
+    /// boot counter, so they count only with the serial number, the node-ID or the calibration.
+    pub(crate) fn harmful_changes(&self, now: &[u8]) -> Option<EepromChanges> {
         let changes = self.own_changes(now);
-        let counts =
-            if self.rewritten.is_some() { !changes.is_empty() } else { changes.is_grave() };
-        (counts && !accept.eeprom).then_some(Flaw::Eeprom(changes))
+        (changes.is_grave() || self.rewritten.is_some() && !changes.is_empty()).then_some(changes)
+    }
+
+    /// What is wrong with the EEPROM `now`.
+    pub(crate) fn judge_eeprom(&self, now: &[u8], accept: Accept) -> Option<Flaw> {
+        self.harmful_changes(now).filter(|_| !accept.eeprom).map(Flaw::Eeprom)
     }
 }
 

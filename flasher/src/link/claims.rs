@@ -23,6 +23,10 @@ impl Claims {
         self.named.borrow().contains(&node)
     }
 
+    pub fn is_only_named(&self, node: NodeId) -> bool {
+        self.named.borrow().iter().eq([&node])
+    }
+
     /// Fails while another procedure visits `node`.
     pub fn try_visit(&self, node: NodeId) -> bool {
         self.visited.borrow_mut().insert(node)

@@ -5,6 +5,7 @@ mod burst;
 mod check;
 mod copy;
 mod dialect;
+mod eeprom;
 mod programmer;
 mod proof;
 mod reader;
@@ -18,6 +19,7 @@ pub(crate) use check::{
 pub(crate) use copy::sealed_length;
 pub use copy::{Backup, Memory};
 pub(crate) use dialect::{Findings, Write, discover};
+pub(crate) use eeprom::write_eeprom;
 pub(crate) use programmer::Programmer;
 pub(crate) use proof::{Proof, blank_page, prove_write};
 pub(crate) use reader::Reader;

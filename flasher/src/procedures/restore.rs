@@ -4,12 +4,10 @@ use elmbflash_protocol::{Chip, NodeId, crc16, eeprom};
 
 use super::node_id::check_free;
 use crate::handover::{Purpose, seize, start};
-use crate::memory::{Programmer, Reader};
+use crate::memory::{Reader, write_eeprom};
 use crate::sdo_client::{Patience, Peer};
 use crate::state::Fact;
-use crate::{Backup, Cause, Memory, Module, Stage, Started, Warning};
-
-const WRITES: u32 = 3;
+use crate::{Backup, Cause, Memory, Module, Started, Warning};
 
 /// An EEPROM that holds a backup again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,7 +55,7 @@ impl Restore<'_> {
         }
         (self.save)(&present)?;
 
-        let written = self.write(reader.programmer, &present.bytes).await?;
+        let written = write_eeprom(reader.programmer, &present.bytes, self.backup).await?;
         peer.uncancelled(async {
             if written > 0 {
                 let now = reader.read(Memory::Eeprom).await?.bytes;
@@ -118,39 +116,6 @@ impl Restore<'_> {
             _ => Ok(()),
         }
     }
-
-    /// The node-ID goes last, so that an interrupted run leaves the module where it was.
-    async fn write(&self, programmer: Programmer<'_>, present: &[u8]) -> Result<usize, Cause> {
-        let peer = programmer.peer();
-        let differs = |&at: &u16| present[usize::from(at)] != self.backup[usize::from(at)];
-        let mut addresses: Vec<u16> = (0..present.len() as u16).filter(differs).collect();
-        addresses.sort_by_key(|&at| at == eeprom::NODE_ID);
-        for (done, &at) in addresses.iter().enumerate() {
-            peer.progress(Stage::Writing, done, addresses.len());
-            peer.check()?;
-            let written =
-                peer.uncancelled(write_byte(programmer, at, self.backup[usize::from(at)])).await;
-            if written.is_err()
-                && done == 0
-                && peer.uncancelled(programmer.read_eeprom(at)).await
-                    == Ok(present[usize::from(at)])
-            {
-                peer.tracker.saw(Fact::EepromUnchanged);
-            }
-            written?;
-        }
-        Ok(addresses.len())
-    }
-}
-
-async fn write_byte(programmer: Programmer<'_>, at: u16, byte: u8) -> Result<(), Cause> {
-    for _ in 0..WRITES {
-        programmer.write_eeprom(at, byte).await?;
-        if programmer.read_eeprom(at).await? == byte {
-            return Ok(());
-        }
-    }
-    Err(Cause::EepromCell(at))
 }
 
 fn serial_in(eeprom: &[u8]) -> u32 {

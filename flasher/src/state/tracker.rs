@@ -28,6 +28,8 @@ pub(crate) enum Step<'a> {
     WriteScratch,
     /// From here on, what is written is the old application.
     GoBack,
+    /// From here on, what is written is the new application again.
+    GoForward,
     WriteEeprom,
 }
 
@@ -115,6 +117,7 @@ impl StateTracker {
             }
             Step::WriteScratch => self.write_is_open.set(true),
             Step::GoBack => self.goes_back.set(true),
+            Step::GoForward => self.goes_back.set(false),
             Step::WriteEeprom => self.eeprom_is_open.set(true),
         }
     }

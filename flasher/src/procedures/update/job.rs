@@ -4,17 +4,19 @@ use std::time::Duration;
 
 use elmbflash_images::SealedImage;
 
+use super::baseline::Before;
 use super::estimate::foreign_requests;
 use super::launch::Launch;
 use super::retry::persevere;
 use super::stream::Broadcaster;
 use super::transfer::{Prior, Transfer};
-use super::{Action, Outcome, Run, Update, checks};
+use super::{Action, Outcome, Protocol, Run, Update, checks};
 use crate::handover::{self, Purpose, approach, enter, identify};
 use crate::link::Turn;
-use crate::memory;
+use crate::memory::{self, Bootloader};
 use crate::sdo_client::{Patience, Peer};
-use crate::{Cause, Control, Event, Module, Stage, StoredCrc};
+use crate::state::Step;
+use crate::{Cause, Control, Event, Flaw, Module, Stage, StoredCrc};
 
 pub(super) struct Job<'a> {
     run: &'a Run<'a>,
@@ -26,8 +28,16 @@ pub(super) struct Job<'a> {
     /// What its application gave as the serial number.
     serial: Option<u32>,
     turn: Option<Turn<'a>>,
-    /// `Some` once the old application has been kept, if there was one.
-    way_back: Option<Option<SealedImage>>,
+    before: Before,
+}
+
+/// A module whose bootloader is in control, and how the image is to get there.
+struct Stopped<'a> {
+    bootloader: Bootloader<'a>,
+    image: SealedImage,
+    protocol: Protocol,
+    /// What the module said of its CRC before the stop.
+    told: Option<StoredCrc>,
 }
 
 impl<'a> Job<'a> {
@@ -41,7 +51,7 @@ impl<'a> Job<'a> {
             is_admitted: false,
             serial: None,
             turn: None,
-            way_back: None,
+            before: Before::default(),
         }
     }
 
@@ -49,7 +59,7 @@ impl<'a> Job<'a> {
         let (run, peer, node) = (self.run, self.peer, self.peer.node);
         let result = match run.options.dry_run {
             true => self.rehearse().await,
-            false => persevere(peer, async || self.attempt().await).await,
+            false => self.update().await,
         };
         self.broadcaster.excuse(peer);
         let result = handover::conclude(peer, result).await;
@@ -90,41 +100,61 @@ impl<'a> Job<'a> {
         checks::forecast(peer, run, found)
     }
 
-    async fn attempt(&mut self) -> Result<Update, Cause> {
+    async fn update(&mut self) -> Result<Update, Cause> {
+        let peer = self.peer;
+        let result = persevere(peer, async || self.attempt().await).await;
+        if let Err(Cause::TrialFailed { flaw: Flaw::Faults(new), obstacle: None }) = &result
+            && self.before.excuses(peer, new).await == Ok(true)
+        {
+            peer.tracker.before(Step::GoForward);
+            return persevere(peer, async || self.attempt().await).await;
+        }
+        result
+    }
+
+    /// Takes the module into its bootloader, with all that must be kept of it in safety.
+    async fn stop(&mut self) -> Result<Stopped<'a>, Cause> {
         let (peer, run) = (self.peer, self.run);
-        let (bootloader, image, protocol, told) = loop {
+        loop {
             self.broadcaster.expect(peer);
             let found = approach(peer, Purpose::Control).await?;
             self.admit(found.as_ref())?;
+            self.before.observe(run, peer, found.as_ref()).await?;
             let bootloader = enter(peer, found.as_ref()).await?;
             let (image, protocol) = checks::fit(peer, run, &bootloader).await?;
-            if bootloader.is_ours() || self.has_turn(&image)? {
-                break (bootloader, image, protocol, found.map(|module| module.stored_crc));
+            if bootloader.is_ours() {
+                self.broadcaster.await_backup(peer);
+            } else if !self.has_turn(&image)? {
+                // Its turn may be an hour away.
+                handover::put_back(peer).await;
+                peer.end_visit();
+                self.turn = Some(run.foreign.await_turn(peer).await?);
+                self.began = peer.link.now();
+                continue;
             }
-            // Its turn may be an hour away.
-            handover::put_back(peer).await;
-            peer.end_visit();
-            self.turn = Some(run.foreign.await_turn(peer).await?);
-            self.began = peer.link.now();
-        };
+            let is_ready = self.before.prepare(run, peer, &bootloader, &image).await;
+            if bootloader.is_ours() {
+                self.broadcaster.expect(peer);
+            }
+            if is_ready? {
+                let told = found.map(|module| module.stored_crc);
+                return Ok(Stopped { bootloader, image, protocol, told });
+            }
+        }
+    }
+
+    async fn attempt(&mut self) -> Result<Update, Cause> {
+        let (peer, run) = (self.peer, self.run);
+        let Stopped { bootloader, image, protocol, told } = self.stop().await?;
         let stored = match told {
             Some(StoredCrc::Unknown) | None => memory::stored_crc(peer, Patience::Glance).await?,
             told => told,
         };
-        if self.way_back.is_none() {
-            if bootloader.is_ours() {
-                self.broadcaster.await_backup(peer);
-            }
-            let kept = run.keep(peer, &bootloader).await;
-            if bootloader.is_ours() {
-                self.broadcaster.expect(peer)
-            } else {
-                self.broadcaster.excuse(peer)
-            }
-            self.way_back = Some(checks::way_back(peer, run, &bootloader, &image, kept?));
-        }
-        let prior =
-            Prior::find(peer, &bootloader, &image, stored.unwrap_or(StoredCrc::Unknown)).await?;
+        let stored = stored.unwrap_or(StoredCrc::Unknown);
+        let prior = match Prior::find(peer, &bootloader, &image, stored).await? {
+            Prior::Same if run.options.reflash => Prior::Other(stored),
+            prior => prior,
+        };
         // A slow twin may have answered only now.
         peer.check_unshared()?;
         let transfer = Transfer { run, broadcaster: self.broadcaster, peer };
@@ -132,8 +162,8 @@ impl<'a> Job<'a> {
 
         let launch = Launch { transfer: &transfer, bootloader: &bootloader, image: &image };
         let (started_at, confirmed) = if run.options.trial {
-            let old = self.way_back.as_ref().and_then(Option::as_ref);
-            peer.uncancelled(launch.on_trial(old, self.serial.or(bootloader.serial))).await?
+            let serial = self.serial.or(bootloader.serial);
+            peer.uncancelled(launch.on_trial(&self.before, serial)).await?
         } else {
             launch.at_once().await?
         };

@@ -3,9 +3,10 @@
 use elmbflash_images::{Image, SealedImage};
 use elmbflash_protocol::{Chip, NodeId};
 
-use super::Run;
+use super::{Run, sample};
+use crate::handover::check_before_stopping;
 use crate::link::{NO_DEADLINE, Turn};
-use crate::memory::{Bootloader, Reader, digest_of, flash_digest};
+use crate::memory::{Bootloader, Reader, check_flash, digest_of, flash_digest};
 use crate::sdo_client::Peer;
 use crate::{Backup, Baseline, Cause, Memory, Module, Outcome, Stage};
 
@@ -84,42 +85,94 @@ pub enum Earlier {
     Nothing,
 }
 
+/// What a module held before its update, as far as that was asked for.
+#[derive(Default)]
+pub(super) struct Copies {
+    /// `None` unless it is whole.
+    pub application: Option<SealedImage>,
+    pub eeprom: Option<Vec<u8>>,
+}
+
 impl Run<'_> {
-    /// Has the keeper store what it wants, and gives the application to go back to.
+    /// Has the keeper store what it wants. `is_checked` comes from [`may_share`](Self::may_share).
     pub(super) async fn keep(
         &self,
         peer: &Peer<'_>,
         bootloader: &Bootloader<'_>,
-    ) -> Result<Option<SealedImage>, Cause> {
-        let kept = match self.keeper {
+        is_checked: bool,
+    ) -> Result<Copies, Cause> {
+        let Kept { wants_eeprom, application } = match self.keeper {
             Some(keeper) => keeper.wants(peer.node, bootloader.serial)?,
             None if self.options.trial => {
                 Kept { wants_eeprom: false, application: Earlier::Wanted }
             }
-            None => return Ok(None),
+            None => return Ok(Copies::default()),
         };
         let shared = |image: Image| Some(self.share(image.seal(bootloader.chip).ok()?));
-        // At once, or every module that waits for its turn would hold a copy.
-        let known = match kept.application {
-            Earlier::Wanted => None,
-            Earlier::Known(image) => Some(shared(image)),
-            Earlier::Nothing => Some(None),
-        };
-        if kept.wants_eeprom {
-            let _turn = self.backup_turn(peer, bootloader).await?;
-            self.store(peer, &Reader::new(peer, bootloader).await?.read(Memory::Eeprom).await?)?;
+        let wants_flash = matches!(application, Earlier::Wanted);
+        let mut copies = Copies::default();
+        // It is shared at once, or every module that waits for its turn would hold a copy.
+        if let Earlier::Known(image) = application {
+            copies.application = shared(image);
         }
-        match known {
-            Some(application) => Ok(application),
-            None => Ok(self.keep_flash(peer, bootloader).await?.application().and_then(shared)),
+        copies.eeprom = self.keep_eeprom(peer, bootloader, wants_eeprom).await?;
+        if wants_flash {
+            let backup = self.copy_flash(peer, bootloader, is_checked).await?;
+            copies.application = backup.application().and_then(shared);
         }
+        Ok(copies)
     }
 
-    async fn keep_flash(
+    /// The first module's EEPROM is read for its trial, also if the keeper has it already.
+    async fn keep_eeprom(
         &self,
         peer: &Peer<'_>,
         bootloader: &Bootloader<'_>,
+        is_wanted: bool,
+    ) -> Result<Option<Vec<u8>>, Cause> {
+        if !(is_wanted || self.options.trial && self.options.first) {
+            return Ok(None);
+        }
+        let _turn = self.backup_turn(peer, bootloader).await?;
+        let backup = match Reader::new(peer, bootloader).await?.read(Memory::Eeprom).await {
+            Err(Cause::ProbeFailed(_)) if !is_wanted => return Ok(None),
+            backup => backup?,
+        };
+        if is_wanted {
+            self.store(peer, &backup).await?;
+        }
+        Ok(Some(backup.bytes))
+    }
+
+    /// Whether the running `module` may get a quick backup: it gives the CRC of the keeper's copy,
+    /// and passes 3000h:1.
+    pub(super) async fn may_share(&self, peer: &Peer<'_>, module: &Module) -> Result<bool, Cause> {
+        let Some(copy) = self.alike(peer).filter(|copy| module.holds(copy) == Some(true)) else {
+            return Ok(false);
+        };
+        let copy = self.share(module.likeliest_seal(&copy)?);
+        // The check pauses the application, so a module that may not be stopped is refused first.
+        check_before_stopping(peer, module).await?;
+        Ok(check_flash(peer, &copy).await? == Some(true))
+    }
+
+    fn alike(&self, peer: &Peer<'_>) -> Option<Image> {
+        self.keeper.filter(|_| self.options.quick_backup)?.alike(peer.node)
+    }
+
+    async fn copy_flash(
+        &self,
+        peer: &Peer<'_>,
+        bootloader: &Bootloader<'_>,
+        is_checked: bool,
     ) -> Result<Backup, Cause> {
+        if is_checked
+            && !bootloader.is_ours()
+            && let Some(copy) = self.alike(peer)
+            && let Some(backup) = sample::share(bootloader, peer, &copy).await?
+        {
+            return self.store(peer, &backup).await.map(|()| backup);
+        }
         // Only our bootloader can prove what it holds in less time than it takes to read it.
         let digest = match bootloader.is_ours() {
             true => Some(flash_digest(peer, bootloader.chip).await?),
@@ -133,7 +186,7 @@ impl Run<'_> {
             Some(image) => Backup::of_image(&image),
             None => Reader::new(peer, bootloader).await?.read(Memory::Flash).await?,
         };
-        self.store(peer, &backup).map(|()| backup)
+        self.store(peer, &backup).await.map(|()| backup)
     }
 
     fn likely(&self, bootloader: &Bootloader<'_>) -> impl Iterator<Item = SealedImage> {
@@ -157,7 +210,18 @@ impl Run<'_> {
         peer.until(NO_DEADLINE, || self.backups.take(1)).await
     }
 
-    fn store(&self, peer: &Peer<'_>, backup: &Backup) -> Result<(), Cause> {
-        self.keeper.map_or(Ok(()), |keeper| keeper.keep(peer.node, backup))
+    async fn store(&self, peer: &Peer<'_>, backup: &Backup) -> Result<(), Cause> {
+        self.ask_keeper(peer, |keeper| keeper.keep(peer.node, backup)).await
+    }
+
+    /// The bus stands still while the keeper works, which an application on trial has no time for.
+    pub(super) async fn ask_keeper(
+        &self,
+        peer: &Peer<'_>,
+        work: impl FnOnce(&dyn Keeper) -> Result<(), Cause>,
+    ) -> Result<(), Cause> {
+        let Some(keeper) = self.keeper else { return Ok(()) };
+        let _no_trial = peer.until(NO_DEADLINE, || self.trials.take(1)).await?;
+        work(keeper)
     }
 }

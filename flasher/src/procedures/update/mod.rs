@@ -4,11 +4,14 @@
 //! module. They meet only at the [`Broadcaster`], in the [`Queue`] of foreign bootloaders, and in
 //! taking turns at what fills the wire.
 
+mod baseline;
 mod block;
 mod checks;
+mod compare;
 mod elmb;
 mod estimate;
 mod foreign;
+mod go_back;
 mod job;
 mod keep;
 mod launch;

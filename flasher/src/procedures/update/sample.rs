@@ -1,15 +1,27 @@
 //! The quick backup's comparison of a flash with another module's copy.
 
-use elmbflash_images::SealedImage;
+use elmbflash_images::{Image, SealedImage};
 use elmbflash_protocol::{PAGE_SIZE, Page};
 
-use crate::memory::Programmer;
-use crate::{Cause, Stage};
+use crate::memory::{Bootloader, Programmer};
+use crate::sdo_client::Peer;
+use crate::{Backup, Cause, Stage};
 
 pub(super) const SAMPLES_PER_PAGE: u32 = 2;
 
-/// Whether the flash agrees with `copy` in its trailer, and in some bytes of every page.
-pub(super) async fn agrees(programmer: Programmer<'_>, copy: &SealedImage) -> Result<bool, Cause> {
+/// `copy` as this module's backup, if the flash agrees with it in a sample.
+pub(super) async fn share(
+    bootloader: &Bootloader<'_>,
+    peer: &Peer<'_>,
+    copy: &Image,
+) -> Result<Option<Backup>, Cause> {
+    let Ok(copy) = copy.seal(bootloader.chip) else { return Ok(None) };
+    let is_shared = agrees(bootloader.programmer(peer).await?, &copy).await?;
+    Ok(is_shared.then(|| Backup { shared: true, ..Backup::of_image(&copy) }))
+}
+
+/// The sample is the trailer, and some bytes of every page.
+async fn agrees(programmer: Programmer<'_>, copy: &SealedImage) -> Result<bool, Cause> {
     let (peer, chip) = (programmer.peer(), copy.chip());
     if programmer.read_bytes(chip.trailer_address()).await? != copy.trailer().0 {
         return Ok(false);

@@ -22,7 +22,7 @@ use crate::sdo_client::{Patience, Peer};
 use crate::{Cause, Control, Flaw, Module, Stage, Started};
 
 /// How long the application runs before it is asked to jump.
-const RUN_TIME: Duration = Duration::from_millis(1000);
+pub(super) const RUN_TIME: Duration = Duration::from_millis(1000);
 
 /// An announcement of a watchdog reset that comes this soon after the request is the jump's own:
 /// some applications jump by that reset, and some leave an old flag in MCUSR.
@@ -39,6 +39,8 @@ const FRAMES: u32 = 12;
 const SHARED_TIME: Duration = Duration::from_millis(400);
 
 const START_REQUESTS: u32 = 6;
+/// In MCUSR: power-on and brown-out.
+const POWER_FLAGS: u8 = 0x05;
 const WATCHDOG_FLAG: u8 = 0x08;
 
 /// `None` if the application passes. Its bootloader is then in control again.
@@ -52,7 +54,7 @@ pub(super) async fn try_out(
     peer.stage(Stage::Trying);
     let _turn = peer.until(NO_DEADLINE, || run.trials.take(at_once.max(1))).await?;
     peer.expect_anything();
-    let started = match bootloader.features().trial {
+    let started = match uses_watchdog(run, bootloader) {
         true => start_with_watchdog(peer).await?,
         false => start_plainly(peer, bootloader).await?,
     };
@@ -62,14 +64,34 @@ pub(super) async fn try_out(
     };
     peer.stage(Stage::Trying);
     let answered = peer.link.moment();
-    let fall = || match peer.announced_since(started) {
-        true => Some(reset(peer)),
-        false => (peer.heard().fresh_boot_up > Some(answered)).then_some(Flaw::Reset(None)),
-    };
-    if let Some(flaw) = peer.until(started.time + RUN_TIME, fall).await? {
+    // One that has outlived the watchdog's time-out feeds it, or has stopped it.
+    let is_safe = answered.time > started.time + BITE_TIME;
+    let end = if is_safe { answered.time } else { started.time } + RUN_TIME;
+    if let Some(flaw) = peer.until(end, || fall(peer, started, answered)).await? {
         return Ok(Some(flaw));
     }
     hand_back(peer, serial).await
+}
+
+fn uses_watchdog(run: &Run<'_>, bootloader: &Bootloader<'_>) -> bool {
+    bootloader.features().trial && !run.options.no_watchdog
+}
+
+/// Whether the chip was reset since the application was `started`, or that has sent another boot-up
+/// message since it `answered`.
+pub(super) fn fall(peer: &Peer<'_>, started: Moment, answered: Moment) -> Option<Flaw> {
+    match peer.announced_since(started) {
+        true => Some(reset(peer)),
+        false => (peer.heard().fresh_boot_up > Some(answered)).then_some(Flaw::Reset(None)),
+    }
+}
+
+/// Whether the last reset came `since`, and from the power. That clears the watchdog's flag, so with
+/// both flags it is the power's that is left over.
+pub(super) fn lost_power(peer: &Peer<'_>, since: Moment) -> bool {
+    let heard = peer.heard();
+    let flags = heard.announcement().map_or(0, |announcement| announcement.0[6]);
+    heard.reset > Some(since) && flags & POWER_FLAGS != 0 && flags & WATCHDOG_FLAG == 0
 }
 
 /// Gives the time of the start, once the application has answered.
@@ -95,7 +117,7 @@ async fn start_with_watchdog(peer: &Peer<'_>) -> Result<Result<Moment, Flaw>, Ca
     Err(Cause::CannotStart)
 }
 
-async fn start_plainly(
+pub(super) async fn start_plainly(
     peer: &Peer<'_>,
     bootloader: &Bootloader<'_>,
 ) -> Result<Result<Moment, Flaw>, Cause> {
@@ -109,7 +131,7 @@ async fn start_plainly(
     Ok(if has_answered { Ok(since) } else { Err(Flaw::Silent) })
 }
 
-async fn hand_back(peer: &Peer<'_>, serial: Option<u32>) -> Result<Option<Flaw>, Cause> {
+pub(super) async fn hand_back(peer: &Peer<'_>, serial: Option<u32>) -> Result<Option<Flaw>, Cause> {
     let asked = peer.link.moment();
     let application = Module { serial, ..Module::new(peer.node, Control::Application) };
     let offer = match jump(peer, &application).await {
@@ -123,18 +145,22 @@ async fn hand_back(peer: &Peer<'_>, serial: Option<u32>) -> Result<Option<Flaw>,
     Ok((was_bitten || !has_jumped).then_some(Flaw::NoHandBack))
 }
 
-fn reset(peer: &Peer<'_>) -> Flaw {
+pub(super) fn reset(peer: &Peer<'_>) -> Flaw {
     Flaw::Reset(peer.heard().announcement().and_then(|it| it.reset_cause()))
 }
 
 /// Waits for the reset that a failed application may have coming, or else asks for one.
-pub(super) async fn await_bootloader(peer: &Peer<'_>, has_watchdog: bool) -> Result<(), Cause> {
+pub(super) async fn await_bootloader(
+    run: &Run<'_>,
+    peer: &Peer<'_>,
+    bootloader: &Bootloader<'_>,
+) -> Result<(), Cause> {
     let since = peer.link.moment();
     let is_back = || {
         (peer.announced_since(since) || peer.heard().bootloader_in_control(peer.link.now()))
             .then_some(())
     };
-    let patience = if has_watchdog { BITE_TIME } else { Duration::ZERO };
+    let patience = if uses_watchdog(run, bootloader) { BITE_TIME } else { Duration::ZERO };
     if peer.until(since.time + patience, is_back).await?.is_none() {
         peer.command(NMT_RESET_NODE, 1).await?;
         peer.until(peer.link.now() + BITE_TIME, is_back).await?;
