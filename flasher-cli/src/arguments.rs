@@ -10,18 +10,11 @@ use clap::{Arg, CommandFactory, FromArgMatches, Parser};
 use crate::commands::Command;
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
-use crate::{escape, secrets};
-
-const AFTER_HELP: &str = "\
-Try it without hardware:
-  elmbflash flash firmware.hex --bus sim
-
-Exit codes: 0 done, 1 output not written, 2 usage, 3 image or key, 4 bus, 5 module,
-6 the module does not hold the image, 130 interrupted.";
+use crate::{escape, help, secrets};
 
 /// Update ELMB-family CANopen modules over CAN
 #[derive(Parser)]
-#[command(name = "elmbflash", version, after_help = AFTER_HELP)]
+#[command(name = "elmbflash", version)]
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
@@ -48,12 +41,12 @@ pub fn parse(mut words: Vec<OsString>) -> Result<Arguments, ExitCode> {
     attempt(&words).map_err(|error| {
         // Its message quotes the arguments, or parts of them, between lines of its own.
         let escaped = words.iter().map(|word| escape::line(&word.to_string_lossy()).into());
-        explain(&attempt(&escaped.collect::<Vec<_>>()).err().unwrap_or(error), json)
+        explain(&help::suggest(attempt(&escaped.collect::<Vec<_>>()).err().unwrap_or(error)), json)
     })
 }
 
 fn grammar() -> clap::Command {
-    Arguments::command().mut_subcommands(|command| command.mut_args(with_variable))
+    help::grouped(Arguments::command()).mut_subcommands(|command| command.mut_args(with_variable))
 }
 
 /// An empty variable is unset, as CI systems leave one that has no value. The help shows no

@@ -9,6 +9,7 @@ mod console;
 mod escape;
 mod failure;
 mod files;
+mod help;
 mod options;
 mod output;
 mod progress;
