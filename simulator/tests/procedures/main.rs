@@ -1,5 +1,6 @@
 //! The flasher's procedures against simulated modules.
 
+mod comparing;
 mod dialects;
 mod elmbio;
 mod fleets;
