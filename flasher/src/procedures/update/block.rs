@@ -18,10 +18,10 @@ use crate::{Cause, Stage};
 
 const SEGMENT_SIZE: usize = 7;
 
-/// The pages of one block, and the change of trailer that comes with the first.
+/// The bootloader needs this long to write the pages of one block, and the trailer with the first.
 const WRITE_TIME: Duration = Duration::from_millis(100);
 
-/// So many blocks in a row of which nothing was taken are no chance loss.
+/// The transfer has stalled once the module has taken nothing of this many blocks in a row.
 const FRUITLESS_BLOCKS: u32 = 16;
 
 pub(super) async fn update(
@@ -34,7 +34,8 @@ pub(super) async fn update(
     let sent = Transfer { peer, code: image.code(), tag: 0 }.run().await;
     drop(turn);
     if sent.is_err() {
-        // Or the module would take the next requests for data. It may be beyond hearing.
+        // The transfer is aborted, since the module would take later requests for data. The abort
+        // may fail, as the module may be gone.
         let _ = peer.uncancelled(peer.send(abort(PROGRAM_DATA, AbortCode::TIMED_OUT), 0)).await;
     }
     memory::explained(peer, sent).await?;
@@ -73,7 +74,7 @@ impl Transfer<'_> {
         self.end(total * SEGMENT_SIZE - self.code.len()).await
     }
 
-    /// Gives the segments in a block.
+    /// Starts the transfer, and returns the number of segments in a block.
     async fn begin(&mut self) -> Result<usize, Cause> {
         let command = sdo::BLOCK_DOWNLOAD | sdo::BLOCK_CRC | sdo::BLOCK_SIZED;
         let size = (self.code.len() as u32).to_le_bytes();
@@ -111,7 +112,7 @@ impl Transfer<'_> {
         Ok(due)
     }
 
-    /// The segments that the module says it took of the block, if it does in time.
+    /// Returns how many segments of the block the module acknowledges, or `None` if it is late.
     async fn acknowledged(&self, due: Duration) -> Result<Option<usize>, Cause> {
         let accept = |reply: &[u8]| {
             let reply: [u8; 8] = reply.try_into().ok()?;
@@ -125,7 +126,7 @@ impl Transfer<'_> {
         check_not_aborted(&reply).map(|()| Some(reply[1].into()))
     }
 
-    /// The segments that the module has taken in all. It starts a new block.
+    /// Returns how many segments the module has taken in all. The request also starts a new block.
     async fn synchronise(&mut self) -> Result<usize, Cause> {
         self.tag = self.tag.wrapping_add(1);
         let data = [sdo::BLOCK_SYNC, self.tag, 0, 0, 0, 0, 0, 0];
@@ -153,7 +154,8 @@ impl Transfer<'_> {
     }
 }
 
-/// A module that has left the transfer names whatever object a segment seemed to be about.
+/// A module that has left the transfer reads a segment as a request, so its abort may name any
+/// object.
 fn check_not_aborted(reply: &[u8; 8]) -> Result<(), Cause> {
     match *reply {
         [sdo::ABORT, _, _, _, code @ ..] => {

@@ -17,13 +17,13 @@ pub(super) async fn update(peer: &Peer<'_>, image: &SealedImage) -> Result<(), C
 async fn write(programmer: Programmer<'_>, image: &SealedImage) -> Result<(), Cause> {
     let peer = programmer.peer();
     erase(programmer, image).await?;
-    // An End from anyone makes a released bootloader take what it has for complete. With the trailer
-    // first and the reset vector last, that never starts.
+    // An End instruction from any master makes bootloader EO10 take its flash for complete. The
+    // trailer is written first and the reset vector last, so such a flash never starts.
     let mut pages: Vec<_> = image.pages().collect();
     pages.sort_by_key(|&(page, _)| (page == Page(0), page != image.chip().last_page()));
     for (done, (page, data)) in pages.iter().enumerate() {
         peer.progress(Stage::Writing, done * PAGE_SIZE, pages.len() * PAGE_SIZE);
-        // Its page buffer starts out blank.
+        // The page buffer starts out blank, so FFh bytes are not sent.
         for (offset, &byte) in (0..=u8::MAX).zip(data).filter(|&(_, &byte)| byte != ERASED) {
             programmer.load(page.byte(offset), byte).await?;
         }

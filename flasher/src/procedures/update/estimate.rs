@@ -12,26 +12,26 @@ use super::sample::SAMPLES_PER_PAGE;
 use crate::Cause;
 use crate::link::Link;
 
-/// What a module and an adapter add to each request and its reply.
+/// A module and an adapter add this time to each request and its reply.
 const USUAL_LATENESS: Duration = Duration::from_millis(1);
 
-/// Erasing, writing, decoding and checking.
+/// The bootloader takes this long to erase, write, decode and check a page.
 const TIME_PER_PAGE: Duration = Duration::from_millis(15);
 
-/// Hearing the bus, and watching the application after its start.
+/// Listening to the bus, and watching the application after its start, take this long.
 const FIXED_TIME: Duration = Duration::from_secs(4);
 const TRIAL_TIME: Duration = Duration::from_millis(1500);
 
-/// Identifying, stopping, polling and starting one module.
+/// It takes this many frames to identify, stop, poll and start one module.
 const FRAMES_PER_MODULE: u32 = 60;
 
 /// Rough times for an update. An application does not tell which bootloader it has.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Estimate {
-    /// If all the modules have our open bootloader.
+    /// The time if all the modules have our open bootloader.
     pub ours: Duration,
-    /// If all have one like NIKHEF's.
+    /// The time if all have a bootloader like NIKHEF's.
     pub foreign: Duration,
     /// As `foreign`, if they all hold one application and share a quick backup of it.
     pub foreign_quick: Duration,
@@ -82,12 +82,13 @@ impl Estimate {
     }
 }
 
-/// One for each byte written, and one to read it back.
+/// Counts the requests of an update: one for each byte written, and one to read it back.
 pub(super) fn foreign_requests(image: &SealedImage) -> u32 {
     (image.pages().count() * PAGE_SIZE + image.body().len()) as u32
 }
 
-/// For modules with so many `requests` to go. Until one is `proved`, the first goes alone.
+/// Returns the time for modules that each need so many `requests`. Until an update is `proved` to
+/// work, the first module goes alone.
 pub(super) fn foreign_time(
     link: &Link,
     lateness: Duration,

@@ -74,7 +74,7 @@ impl<'a> Writer<'a> {
         peer.stage(Stage::Proving);
         let Some(page) = blank_page(programmer, chip).await? else {
             peer.warn(Warning::NoBlankPage);
-            // Time for Ctrl-C.
+            // The user gets time to press Ctrl-C after the warning.
             peer.pause(std::time::Duration::from_secs(3)).await?;
             elmb::erase(programmer, self.image).await?;
             let proof =
@@ -91,7 +91,8 @@ impl<'a> Writer<'a> {
         erased.map(|()| proof.write)
     }
 
-    /// The proof shows whether the erase worked. If it did nothing, writes that erase first will do.
+    /// Erases the application, and checks on the test page that the erase worked. A bootloader that
+    /// ignores it is still usable if each page write erases its page.
     async fn erase(&self, proof: Proof) -> Result<(), Cause> {
         let (peer, programmer) = (self.peer, self.programmer);
         let was_whole = !peer.tracker.write_is_open();
@@ -113,11 +114,12 @@ impl<'a> Writer<'a> {
         Err(Cause::ProbeFailed("it does not erase"))
     }
 
-    /// Nothing says that a write that had to be repeated does no harm there, so a byte is read back.
+    /// A repeated request may harm a foreign bootloader's write, so one byte of each page is read
+    /// back.
     async fn write_page(&self, write: Write, page: Page, data: &PageData) -> Result<(), Cause> {
         let witness = data.iter().position(|&byte| byte != ERASED).unwrap_or(0);
         let address = page.byte(witness as u8);
-        // Where each byte counts at once, the reset vector is the last.
+        // A bootloader that writes each byte at once gets the reset vector last.
         let first = if write == Write::Bytewise && page == Page(0) { 2 } else { 0 };
         for _ in 0..PAGE_WRITES {
             for offset in (0..=u8::MAX).map(|offset| offset.wrapping_add(first)) {
@@ -166,7 +168,7 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    /// Called as each page begins.
+    /// Reports the progress. It is called as each page begins.
     fn show(&self, stage: Stage, done: usize, total: usize) {
         self.peer.progress(stage, done, total);
         self.queue.advance(self.peer, self.requests_left.get());

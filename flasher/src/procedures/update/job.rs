@@ -23,7 +23,8 @@ pub(super) struct Job<'a> {
     broadcaster: &'a Broadcaster<'a>,
     peer: &'a Peer<'a>,
     began: Duration,
-    /// The module is the right device. A later attempt finds only its bootloader, which cannot say.
+    /// The module has been found to be the right device. A later attempt cannot check that again,
+    /// since it finds only the bootloader.
     is_admitted: bool,
     /// What its application gave as the serial number.
     serial: Option<u32>,
@@ -58,10 +59,10 @@ impl<'a> Job<'a> {
     pub async fn finish(mut self) -> Outcome {
         let (run, peer, node) = (self.run, self.peer, self.peer.node);
         let result = match run.options.dry_run {
-            true => self.rehearse().await,
+            true => self.dry_run().await,
             false => self.update().await,
         };
-        self.broadcaster.excuse(peer);
+        self.broadcaster.stop_expecting(peer);
         let result = handover::conclude(peer, result).await;
         run.foreign.leave(peer, result.is_ok());
         peer.link.emit(Event::Finished { node, success: result.is_ok() });
@@ -70,7 +71,7 @@ impl<'a> Job<'a> {
         outcome
     }
 
-    async fn rehearse(&mut self) -> Result<Update, Cause> {
+    async fn dry_run(&mut self) -> Result<Update, Cause> {
         let peer = self.peer;
         peer.stage(Stage::Identifying);
         let module = identify(peer, Purpose::Control).await?.ok_or(Cause::NoAnswer)?;
@@ -85,7 +86,7 @@ impl<'a> Job<'a> {
         Ok(Update { duration: peer.link.now() - self.began, ..forecast })
     }
 
-    /// All that speaks against the image for this module, before it is stopped.
+    /// Makes every check of the image against this module that needs no stop.
     fn admit(&mut self, found: Option<&Module>) -> Result<Update, Cause> {
         let (peer, run) = (self.peer, self.run);
         peer.check_unshared()?;
@@ -112,7 +113,7 @@ impl<'a> Job<'a> {
         result
     }
 
-    /// Takes the module into its bootloader, with all that must be kept of it in safety.
+    /// Takes the module into its bootloader, and stores its backups.
     async fn stop(&mut self) -> Result<Stopped<'a>, Cause> {
         let (peer, run) = (self.peer, self.run);
         loop {
@@ -125,7 +126,7 @@ impl<'a> Job<'a> {
             if bootloader.is_ours() {
                 self.broadcaster.await_backup(peer);
             } else if !self.has_turn(&image)? {
-                // Its turn may be an hour away.
+                // The module runs on while it waits, since its turn may be an hour away.
                 handover::put_back(peer).await;
                 peer.end_visit();
                 self.turn = Some(run.foreign.await_turn(peer).await?);
@@ -155,7 +156,7 @@ impl<'a> Job<'a> {
             Prior::Same if run.options.reflash => Prior::Other(stored),
             prior => prior,
         };
-        // A slow twin may have answered only now.
+        // A second module at this node-ID may have answered only now.
         peer.check_unshared()?;
         let transfer = Transfer { run, broadcaster: self.broadcaster, peer };
         transfer.send(&bootloader, protocol, &image, prior).await?;
@@ -184,7 +185,7 @@ impl<'a> Job<'a> {
     }
 
     fn has_turn(&mut self, image: &SealedImage) -> Result<bool, Cause> {
-        self.broadcaster.excuse(self.peer);
+        self.broadcaster.stop_expecting(self.peer);
         self.run.foreign.advance(self.peer, foreign_requests(image));
         if self.turn.is_none() {
             self.turn = self.run.foreign.try_turn()?;

@@ -48,7 +48,7 @@ pub(crate) struct Run<'a> {
     keeper: Option<&'a dyn Keeper>,
     packer: Packer,
     foreign: Queue,
-    /// One block transfer fills the wire, and one that is starved expires.
+    /// Block transfers take turns, since one fills the wire and another would time out.
     block_transfers: Turns,
     backups: Turns,
     trials: Turns,
@@ -56,7 +56,7 @@ pub(crate) struct Run<'a> {
 }
 
 impl<'a> Run<'a> {
-    /// Does all that needs no bus, so that no module stands still for it.
+    /// Checks and packs the image first, so that no module is stopped during that work.
     pub fn prepare(
         link: &'a Link,
         sessions: &'a Sessions,

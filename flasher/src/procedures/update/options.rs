@@ -119,7 +119,7 @@ pub struct Outcome {
     pub node: NodeId,
     /// What was done, or why not.
     pub result: Result<Update, Error>,
-    /// Each was also an [`Event::Warning`](crate::Event::Warning).
+    /// The warnings, each of which was also sent as an [`Event::Warning`](crate::Event::Warning).
     pub warnings: Vec<Warning>,
 }
 

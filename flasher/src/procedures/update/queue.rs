@@ -15,7 +15,7 @@ pub(super) struct Queue {
     parallel: usize,
     turns: Turns,
     first: Cell<First>,
-    /// What each module that waits or works has yet to be sent.
+    /// The number of requests that each waiting or working module still needs.
     requests: RefCell<BTreeMap<NodeId, u32>>,
 }
 
@@ -60,7 +60,7 @@ impl Queue {
         peer.link.emit(Event::TimeLeft(left));
     }
 
-    /// Only a module that was erased tells anything about the next.
+    /// Takes `peer` out of the queue. Its result decides for the others only if it was erased.
     pub fn leave(&self, peer: &Peer<'_>, success: bool) {
         let was_queued = self.requests.borrow_mut().remove(&peer.node).is_some();
         if was_queued && peer.tracker.target().is_some() && self.first.get() == First::Unfinished {

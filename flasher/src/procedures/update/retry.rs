@@ -38,8 +38,8 @@ pub(super) async fn persevere<T>(
     }
 }
 
-/// An attempt gives a node little time where silence may be its answer, and an adapter can hold
-/// replies back for longer than that.
+/// Asks a silent node once more, with patience. An attempt waits only briefly where silence may be
+/// the answer, and an adapter can hold replies back for longer.
 async fn answers_after_all(peer: &Peer<'_>) -> Result<bool, Cause> {
     peer.expect_anything();
     Ok(peer.has_answered() && !matches!(look(peer).await?, Sighting::Nobody))
@@ -49,7 +49,7 @@ async fn answers_after_all(peer: &Peer<'_>) -> Result<bool, Cause> {
 fn may_pass(cause: &Cause, earlier: &[Cause]) -> bool {
     match cause {
         Cause::Reset | Cause::FellSilent(_) | Cause::Stalled | Cause::BadReply(_) => true,
-        // The others that came to that node-ID now wait until it is free.
+        // The other bootloaders that came to that node-ID now wait until it is free.
         Cause::Displaced { doubt: Doubt::Several | Doubt::OtherSerial, .. }
         // A reset that went unheard can look like any of these, but hardly twice.
         | Cause::Refused { .. }

@@ -13,17 +13,17 @@ use crate::{Cause, StoredCrc, Warning};
 /// What a module's flash holds before a transfer, as far as is known.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Prior {
-    /// By its CRC, the image itself.
+    /// The flash holds the image itself.
     Same,
-    /// Some of the image's pages.
+    /// The flash holds some of the image's pages.
     Partly,
-    /// An application of which the module says this.
+    /// The flash holds another application, for which the module gives this CRC.
     Other(StoredCrc),
 }
 
 impl Prior {
-    /// Warns of data that goes although the code stays: whoever flashes the same code again does not
-    /// expect to lose anything.
+    /// Compares the flash with `image`. It warns if only data beyond the CRC differs, since a user
+    /// who flashes the same code again does not expect to lose that.
     pub async fn find(
         peer: &Peer<'_>,
         bootloader: &Bootloader<'_>,
@@ -53,8 +53,8 @@ pub(super) struct Transfer<'a> {
 }
 
 impl Transfer<'_> {
-    /// Succeeds only if the flash has been verified to hold `image`, and also if that is so although
-    /// the command was cancelled: a whole image is better started than left waiting.
+    /// Succeeds only if the flash is verified to hold `image`. It also does so after a
+    /// cancellation, since a whole image is better started than left waiting.
     pub async fn send(
         &self,
         bootloader: &Bootloader<'_>,
@@ -64,7 +64,7 @@ impl Transfer<'_> {
     ) -> Result<(), Cause> {
         let peer = self.peer;
         let sent = self.by_protocol(bootloader, protocol, image, prior).await;
-        self.broadcaster.excuse(peer);
+        self.broadcaster.stop_expecting(peer);
         match sent {
             Ok(()) => peer.tracker.saw(Fact::Written),
             Err(Cause::Cancelled) if bootloader.is_ours() => {
@@ -89,7 +89,7 @@ impl Transfer<'_> {
             return stream::update(self.broadcaster, peer, image, prior, bootloader.is_secure())
                 .await;
         }
-        self.broadcaster.excuse(peer);
+        self.broadcaster.stop_expecting(peer);
         if !bootloader.is_ours() {
             let writer =
                 foreign::Writer::new(bootloader.programmer(peer).await?, image, &self.run.foreign);

@@ -19,7 +19,7 @@ pub(super) enum Base {
     OldImage,
     /// That image's code, sealed in some other way or not at all.
     OldCode,
-    /// Parts of the old image and the new: its page digests tell which.
+    /// The flash holds parts of the old image and the new, and its page digests tell which.
     Ask,
 }
 
@@ -34,7 +34,7 @@ impl Base {
             Some(old) if stored == StoredCrc::Value(old.crc()) => return Ok(Self::OldImage),
             Some(old) => old,
         };
-        // Nearly any change to a program moves its end.
+        // One page is enough to compare, since nearly any change to a program moves its last bytes.
         if let Some(last_whole) = (old.code().len() / PAGE_SIZE).checked_sub(1) {
             let page = Page(last_whole as u16);
             if page_digest(peer, page).await? == Some(crc32(&old.page(page))) {
@@ -45,7 +45,7 @@ impl Base {
         Ok(Self::Nothing)
     }
 
-    /// What to go by after a stream that rested on this has failed the module's checks.
+    /// Returns the base to try next, after a stream on this base has failed the module's checks.
     pub fn disproved(self, peer: &Peer<'_>) -> Option<Self> {
         match self {
             Self::OldImage | Self::OldCode => {
@@ -58,7 +58,7 @@ impl Base {
     }
 }
 
-/// What all of `modules` are believed to hold.
+/// Returns the flash contents that all of `modules` are assumed to share.
 pub(super) async fn common_flash(
     modules: &[(&Peer<'_>, Base)],
     new: &SealedImage,
@@ -68,7 +68,7 @@ pub(super) async fn common_flash(
     if count(Base::Nothing) > 0 || count(Base::Ask) > MOST_MODULES_ASKED {
         return KnownFlash::unknown();
     }
-    // One for each base, not each module: they are large.
+    // A `KnownFlash` is large, so one is made for each base and not for each module.
     let told =
         [(Base::OldImage, old.map(SealedImage::body)), (Base::OldCode, old.map(SealedImage::code))];
     let told = told.into_iter().filter(|&(base, _)| count(base) > 0);

@@ -1,6 +1,6 @@
 //! Gathers the modules that need the same stream, and sends it to them once.
 //!
-//! There is one identifier, so one stream at a time.
+//! All streams use one identifier, so only one runs at a time.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -46,7 +46,7 @@ impl Sessions {
 
 /// What a stream carries of an image.
 #[derive(Clone, Copy)]
-pub(super) enum Cargo {
+pub(super) enum Payload {
     /// The signature and the manifest.
     Signature,
     /// The commit alone, which changes nothing unless the flash holds the image.
@@ -55,13 +55,13 @@ pub(super) enum Cargo {
     Pages(Base),
 }
 
-enum Seat {
+enum NodeState {
     /// The module may soon need a stream.
     Expected,
-    /// It will once its backup is made, which fills the wire meanwhile.
+    /// The module will need a stream after its backup, which fills the wire meanwhile.
     BackingUp,
-    Excused,
-    Waiting(Rc<SealedImage>, Cargo),
+    Absent,
+    Waiting(Rc<SealedImage>, Payload),
     Served(Rc<SealedImage>),
     Done(Result<Status, Cause>),
 }
@@ -70,32 +70,33 @@ pub(crate) struct Broadcaster<'a> {
     run: &'a Run<'a>,
     peers: &'a [Peer<'a>],
     began: Duration,
-    seats: RefCell<BTreeMap<NodeId, Seat>>,
+    states: RefCell<BTreeMap<NodeId, NodeState>>,
 }
 
 impl<'a> Broadcaster<'a> {
     pub fn new(run: &'a Run<'a>, peers: &'a [Peer<'a>]) -> Self {
-        let seats = RefCell::new(peers.iter().map(|peer| (peer.node, Seat::Expected)).collect());
-        Self { run, peers, began: run.link.now(), seats }
+        let states =
+            RefCell::new(peers.iter().map(|peer| (peer.node, NodeState::Expected)).collect());
+        Self { run, peers, began: run.link.now(), states }
     }
 
     /// The next stream is to wait for this module.
     pub fn expect(&self, peer: &Peer<'_>) {
-        self.seat(peer, Seat::Expected);
+        self.set_state(peer, NodeState::Expected);
     }
 
     /// The next stream is to wait for this module, however long that takes.
     pub fn await_backup(&self, peer: &Peer<'_>) {
-        self.seat(peer, Seat::BackingUp);
+        self.set_state(peer, NodeState::BackingUp);
     }
 
     /// No stream is to wait for this module.
-    pub fn excuse(&self, peer: &Peer<'_>) {
-        self.seat(peer, Seat::Excused);
+    pub fn stop_expecting(&self, peer: &Peer<'_>) {
+        self.set_state(peer, NodeState::Absent);
     }
 
-    fn seat(&self, peer: &Peer<'_>, seat: Seat) {
-        self.seats.borrow_mut().insert(peer.node, seat);
+    fn set_state(&self, peer: &Peer<'_>, state: NodeState) {
+        self.states.borrow_mut().insert(peer.node, state);
     }
 
     /// The image that the user says is to be replaced by `new`, if the chip can hold it.
@@ -108,11 +109,11 @@ impl<'a> Broadcaster<'a> {
         &self,
         peer: &Peer<'_>,
         image: &Rc<SealedImage>,
-        cargo: Cargo,
+        payload: Payload,
     ) -> Result<Status, Cause> {
-        self.seat(peer, Seat::Waiting(image.clone(), cargo));
-        let outcome = self.run.link.when(|| match &self.seats.borrow()[&peer.node] {
-            Seat::Done(outcome) => Some(outcome.clone()),
+        self.set_state(peer, NodeState::Waiting(image.clone(), payload));
+        let outcome = self.run.link.when(|| match &self.states.borrow()[&peer.node] {
+            NodeState::Done(outcome) => Some(outcome.clone()),
             _ => None,
         });
         let outcome = outcome.await?;
@@ -120,7 +121,7 @@ impl<'a> Broadcaster<'a> {
         outcome
     }
 
-    /// Ends only if the bus fails.
+    /// Sends each stream that modules wait for. It returns only if the bus fails.
     pub async fn serve(&self) -> Result<(), Cause> {
         let link = self.run.link;
         loop {
@@ -128,7 +129,7 @@ impl<'a> Broadcaster<'a> {
             let all_here =
                 || Ok((!self.peers.iter().any(|peer| self.is_coming(peer))).then_some(()));
             let is_backing_up =
-                || self.seats.borrow().values().any(|it| matches!(it, Seat::BackingUp));
+                || self.states.borrow().values().any(|it| matches!(it, NodeState::BackingUp));
             loop {
                 link.until(link.now() + LONGEST_GATHERING, all_here).await?;
                 if !is_backing_up() {
@@ -136,43 +137,44 @@ impl<'a> Broadcaster<'a> {
                 }
                 link.when(|| (!is_backing_up()).then_some(())).await?;
             }
-            let (image, cargo) = link.when(|| self.first_waiting()).await?;
-            self.broadcast(&image, cargo).await;
+            let (image, payload) = link.when(|| self.first_waiting()).await?;
+            self.broadcast(&image, payload).await;
         }
     }
 
-    /// Pages go last, since a module that gets something else may need them next.
-    fn first_waiting(&self) -> Option<(Rc<SealedImage>, Cargo)> {
-        let seats = self.seats.borrow();
-        let waiting = seats.values().filter_map(|seat| match seat {
-            Seat::Waiting(image, cargo) => Some((image.clone(), *cargo)),
+    /// Picks the next stream. Pages go last, since a module that gets a signature or a commit may
+    /// need them next.
+    fn first_waiting(&self) -> Option<(Rc<SealedImage>, Payload)> {
+        let states = self.states.borrow();
+        let waiting = states.values().filter_map(|state| match state {
+            NodeState::Waiting(image, payload) => Some((image.clone(), *payload)),
             _ => None,
         });
-        waiting.min_by_key(|(_, cargo)| matches!(cargo, Cargo::Pages(_)))
+        waiting.min_by_key(|(_, payload)| matches!(payload, Payload::Pages(_)))
     }
 
     fn is_coming(&self, peer: &Peer<'_>) -> bool {
-        matches!(self.seats.borrow()[&peer.node], Seat::Expected | Seat::Done(_))
+        matches!(self.states.borrow()[&peer.node], NodeState::Expected | NodeState::Done(_))
             && (peer.has_answered() || self.run.link.now() < self.began + FIRST_ANSWER_TIME)
     }
 
-    async fn broadcast(&self, image: &SealedImage, cargo: Cargo) {
-        let audience = self.take_audience(image, cargo);
-        let stream = match self.pack(image, cargo, &audience).await {
+    async fn broadcast(&self, image: &SealedImage, payload: Payload) {
+        let receivers = self.take_receivers(image, payload);
+        let stream = match self.pack(image, payload, &receivers).await {
             Ok(stream) => stream,
             Err(cause) => {
-                return audience.iter().for_each(|(peer, _)| self.fail(peer, cause.clone()));
+                return receivers.iter().for_each(|(peer, _)| self.fail(peer, cause.clone()));
             }
         };
         let id = self.run.options.stream_id.get();
         let subscription = Subscription { id, session: self.run.sessions.next() };
-        let subscribed = join_all(audience.iter().map(async |&(peer, _)| {
+        let subscribed = join_all(receivers.iter().map(async |&(peer, _)| {
             subscribe(peer, subscription).await.map_err(|cause| self.fail(peer, cause)).ok()?;
             Some(peer)
         }));
         let subscribed: Vec<_> = subscribed.await.into_iter().flatten().collect();
 
-        let carries_pages = matches!(cargo, Cargo::Pages(_));
+        let carries_pages = matches!(payload, Payload::Pages(_));
         if carries_pages {
             subscribed
                 .iter()
@@ -181,59 +183,64 @@ impl<'a> Broadcaster<'a> {
         let on_failure = |peer: &Peer<'_>, cause| self.fail(peer, cause);
         let reached = sender::send(&stream, subscription, subscribed, carries_pages, on_failure);
 
-        let (stage, total) = match cargo {
-            Cargo::Signature => (Stage::CheckingSignature, CHECK_STEPS.into()),
-            Cargo::Commit => (Stage::Comparing, image.body().len()),
-            Cargo::Pages(_) => (Stage::Verifying, image.body().len()),
+        let (stage, total) = match payload {
+            Payload::Signature => (Stage::CheckingSignature, CHECK_STEPS.into()),
+            Payload::Commit => (Stage::Comparing, image.body().len()),
+            Payload::Pages(_) => (Stage::Verifying, image.body().len()),
         };
         // These modules still listen, so the next stream has to wait for their verdicts.
         join_all(reached.await.into_iter().map(async |peer| {
             let status = await_idle(peer, stage, total).await;
-            self.seat(peer, Seat::Done(status.and_then(|is| check_fault(is).map(|()| is))));
+            self.set_state(
+                peer,
+                NodeState::Done(status.and_then(|is| check_fault(is).map(|()| is))),
+            );
         }))
         .await;
     }
 
     fn fail(&self, peer: &Peer<'_>, cause: Cause) {
-        self.seat(peer, Seat::Done(Err(cause)));
+        self.set_state(peer, NodeState::Done(Err(cause)));
     }
 
-    /// The modules that wait for this kind of `cargo`, each with its base.
-    fn take_audience(&self, image: &SealedImage, cargo: Cargo) -> Vec<(&'a Peer<'a>, Base)> {
-        let wants_it = |peer: &'a Peer<'a>| match self.seats.borrow()[&peer.node] {
-            Seat::Waiting(ref its_image, its)
-                if discriminant(&its) == discriminant(&cargo)
+    /// The modules that wait for this kind of `payload`, each with its base.
+    fn take_receivers(&self, image: &SealedImage, payload: Payload) -> Vec<(&'a Peer<'a>, Base)> {
+        let wants_it = |peer: &'a Peer<'a>| match self.states.borrow()[&peer.node] {
+            NodeState::Waiting(ref its_image, its)
+                if discriminant(&its) == discriminant(&payload)
                     && share_streams(its_image, image) =>
             {
-                Some((peer, if let Cargo::Pages(base) = its { base } else { Base::Nothing }))
+                Some((peer, if let Payload::Pages(base) = its { base } else { Base::Nothing }))
             }
             _ => None,
         };
-        let audience: Vec<_> = self.peers.iter().filter_map(wants_it).collect();
-        audience.iter().for_each(|(peer, _)| self.seat(peer, Seat::Served(self.image_for(peer))));
-        audience
+        let receivers: Vec<_> = self.peers.iter().filter_map(wants_it).collect();
+        receivers
+            .iter()
+            .for_each(|(peer, _)| self.set_state(peer, NodeState::Served(self.image_for(peer))));
+        receivers
     }
 
     /// Modules that share a stream may differ in chip.
     fn image_for(&self, peer: &Peer<'_>) -> Rc<SealedImage> {
-        match &self.seats.borrow()[&peer.node] {
-            Seat::Waiting(image, _) | Seat::Served(image) => image.clone(),
-            _ => unreachable!("only a module in the audience is asked about"),
+        match &self.states.borrow()[&peer.node] {
+            NodeState::Waiting(image, _) | NodeState::Served(image) => image.clone(),
+            _ => unreachable!("only a receiver is asked about"),
         }
     }
 
     async fn pack(
         &self,
         image: &SealedImage,
-        cargo: Cargo,
-        audience: &[(&Peer<'_>, Base)],
+        payload: Payload,
+        receivers: &[(&Peer<'_>, Base)],
     ) -> Result<Rc<Stream>, Cause> {
         let commands = |commands: &[_]| Stream::pack(commands, &[], &KnownFlash::unknown(), &[]);
-        Ok(match cargo {
-            Cargo::Signature => commands(&image.signature_records()?).into(),
-            Cargo::Commit => commands(&[image.commit_record()]).into(),
-            Cargo::Pages(_) => {
-                let known = common_flash(audience, image, self.old_image(image).as_ref()).await;
+        Ok(match payload {
+            Payload::Signature => commands(&image.signature_records()?).into(),
+            Payload::Commit => commands(&[image.commit_record()]).into(),
+            Payload::Pages(_) => {
+                let known = common_flash(receivers, image, self.old_image(image).as_ref()).await;
                 self.run.packer.pack(image, known)
             }
         })

@@ -20,7 +20,7 @@ const SILENT_TIME: Duration = Duration::from_millis(2500);
 /// A report has room for so many frames that are lacking.
 const MOST_LACKING: usize = 5;
 
-/// One poll, or several with one tag.
+/// A round is one poll, or several that share a tag.
 #[derive(Clone, Copy)]
 pub(super) struct Round {
     pub number: usize,
@@ -41,13 +41,13 @@ pub(super) struct Listener<'a> {
     pub peer: &'a Peer<'a>,
     pub consumed: usize,
     pub has_fault: bool,
-    /// It lacks a frame that can no longer be repeated.
+    /// The module lacks a frame that can no longer be repeated.
     pub is_left_behind: bool,
     /// The last round that it was asked in.
     pub asked: Round,
     pub answered_at: Duration,
     silence: Option<Silence>,
-    /// Since when it has had all that it can take, and has consumed nothing.
+    /// Since this time the module has had a full window, and has consumed nothing.
     stuck_since: Option<Duration>,
 }
 
@@ -65,7 +65,7 @@ impl<'a> Listener<'a> {
         }
     }
 
-    /// The first frame that it has no room for.
+    /// Returns the first frame for which the module has no room.
     pub fn limit(&self) -> usize {
         self.consumed + usize::from(WINDOW)
     }
@@ -76,12 +76,13 @@ impl<'a> Listener<'a> {
         self.peer.link.await_reply(self.peer.address(), round.due);
     }
 
-    /// When its last poll is to be taken for lost, if it has not answered that yet.
+    /// Returns when the module's unanswered poll counts as lost.
     pub fn overdue_at(&self) -> Option<Duration> {
         Some(self.asked.due + (self.peer.grace() + PAGE_TIME) * self.silence?.polls.min(4))
     }
 
-    /// Takes in its report to `round` of a stream of `total` frames, and gives those that it lacks.
+    /// Reads the module's report to `round` of a stream of `total` frames, and returns the frames
+    /// that it lacks.
     pub fn hear(&mut self, report: &Report, round: Round, total: usize) -> Vec<usize> {
         let frame =
             |sequence: u8| self.consumed + usize::from(sequence.wrapping_sub(self.consumed as u8));
@@ -107,7 +108,7 @@ impl<'a> Listener<'a> {
         lacking
     }
 
-    /// Fails if the stream is to go on without it.
+    /// Fails if the stream must go on without this module.
     pub fn check(&self) -> Result<(), Cause> {
         self.peer.check()?;
         let is_gone = self.silence.is_some_and(|Silence { polls, since }| {
@@ -124,7 +125,8 @@ impl<'a> Listener<'a> {
     }
 }
 
-/// A report that is full of neighbours tells of an outage, which probably took what follows too.
+/// A report that is filled with consecutive frames tells of an outage, which probably took the
+/// frames after them too.
 fn rest_of_burst(lacking: &[usize], head: usize) -> Range<usize> {
     match *lacking {
         [first, .., last] if lacking.len() == MOST_LACKING && last == first + MOST_LACKING - 1 => {

@@ -1,6 +1,6 @@
 //! Updates by the stream protocol.
 //!
-//! What a module's flash is believed to hold decides what is sent. The module checks every page and
+//! What a module's flash is assumed to hold decides what is sent. The module checks every page and
 //! then the whole image, so a wrong base costs another stream and nothing else.
 
 mod base;
@@ -20,7 +20,7 @@ use crate::memory;
 use crate::sdo_client::Peer;
 use base::Base;
 pub(super) use broadcaster::Broadcaster;
-use broadcaster::Cargo;
+use broadcaster::Payload;
 pub(crate) use broadcaster::Sessions;
 pub(super) use packer::Packer;
 
@@ -33,25 +33,25 @@ pub(super) async fn update(
 ) -> Result<(), Cause> {
     let image = Rc::new(image.clone());
     if is_secure {
-        broadcaster.deliver(peer, &image, Cargo::Signature).await?;
+        broadcaster.deliver(peer, &image, Payload::Signature).await?;
     }
-    let mut cargo = match prior {
-        Prior::Same => Cargo::Commit,
-        Prior::Partly => Cargo::Pages(Base::Ask),
+    let mut payload = match prior {
+        Prior::Same => Payload::Commit,
+        Prior::Partly => Payload::Pages(Base::Ask),
         Prior::Other(stored) => {
-            Cargo::Pages(Base::first(peer, stored, broadcaster.old_image(&image).as_ref()).await?)
+            Payload::Pages(Base::first(peer, stored, broadcaster.old_image(&image).as_ref()).await?)
         }
     };
     loop {
-        let verified = match broadcaster.deliver(peer, &image, cargo).await {
+        let verified = match broadcaster.deliver(peer, &image, payload).await {
             Ok(status) => memory::check_sealed(peer, &image, status).await,
             Err(cause) => Err(cause),
         };
-        cargo = match (verified, cargo) {
+        payload = match (verified, payload) {
             (Ok(()), _) => return Ok(()),
-            (Err(Cause::Mismatch(_)), Cargo::Commit) => Cargo::Pages(Base::Ask),
-            (Err(cause @ Cause::Mismatch(_)), Cargo::Pages(base)) => {
-                Cargo::Pages(base.disproved(peer).ok_or(cause)?)
+            (Err(Cause::Mismatch(_)), Payload::Commit) => Payload::Pages(Base::Ask),
+            (Err(cause @ Cause::Mismatch(_)), Payload::Pages(base)) => {
+                Payload::Pages(base.disproved(peer).ok_or(cause)?)
             }
             (Err(cause), _) => return Err(cause),
         };

@@ -35,7 +35,7 @@ impl Packer {
     }
 }
 
-/// A stream does not depend on the chip.
+/// Whether one stream serves both images. A stream does not depend on the chip.
 pub(super) fn share_streams(a: &SealedImage, b: &SealedImage) -> bool {
     a.trailer() == b.trailer() && a.body() == b.body()
 }

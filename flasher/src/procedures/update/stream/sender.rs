@@ -67,7 +67,8 @@ pub(super) async fn send<'a>(
     }
 }
 
-/// To a module that has taken all before `head`, an older frame would look like a new one.
+/// Whether `frame` can still be repeated. A module that has taken all before `head` would take an
+/// older one for a new one.
 fn is_within_reach(frame: usize, head: usize) -> bool {
     frame + usize::from(WINDOW) >= head
 }
@@ -76,7 +77,7 @@ fn is_within_reach(frame: usize, head: usize) -> bool {
 struct Sending {
     /// The first round that can tell whether the frame's last sending arrived.
     first_round: usize,
-    /// If all have missed it, the adapter probably dropped it.
+    /// If every module has missed the frame, the adapter probably dropped it.
     missed_by: BTreeSet<NodeId>,
 }
 
@@ -86,7 +87,7 @@ struct Sender<'a> {
     size: usize,
     shows_progress: bool,
     frames: Vec<[u8; 8]>,
-    /// One for each frame.
+    /// The state of each frame of the stream.
     sendings: Vec<Sending>,
     /// The first frame not sent yet.
     head: usize,
