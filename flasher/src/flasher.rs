@@ -1,5 +1,6 @@
 //! The commands.
 
+use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 use std::num::NonZeroU8;
 use std::sync::atomic::AtomicBool;
@@ -10,17 +11,22 @@ use elmbflash_protocol::NodeId;
 
 use crate::bus::Bus;
 use crate::handover::conclude;
-use crate::link::{Executor, Intent, Link};
+use crate::link::{Executor, Intent, Link, join_all};
+use crate::procedures::backup::Backups;
+use crate::procedures::catch::Catch;
 use crate::procedures::probe::Probe;
-use crate::procedures::recover::Recovery;
+use crate::procedures::recover::{Recovery, waiting_bootloaders};
 use crate::procedures::restore::Restore;
 use crate::procedures::update::{Run, Sessions};
 use crate::procedures::{backup, node_id, scan, start, verify};
 use crate::sdo_client::Peer;
 use crate::{
-    Backup, Cause, Error, Estimate, Event, Info, Keeper, Memory, ModuleState, Observation, Options,
-    Outcome, Restored, Started, Survey, Verified,
+    Backup, Cause, Error, Estimate, Event, FlashCheck, Info, Keeper, Memory, Module, ModuleState,
+    Observation, Options, Outcome, Restored, Started, Survey, Verified,
 };
+
+/// The results of a command that works on many modules at once, one for each node that it was given.
+pub type ByNode<T> = BTreeMap<NodeId, Result<T, Error>>;
 
 /// Runs commands on one bus.
 ///
@@ -69,7 +75,8 @@ impl<'a> Flasher<'a> {
         Self { sessions: Sessions::new(seed), ..self }
     }
 
-    /// From now on, refuses to stop a miniHV that has a voltage on, instead of warning.
+    /// From now on, refuses to stop a miniHV that has a voltage on or does not tell, instead of
+    /// warning. Such a supply is not asked to check its flash either, since that pauses it.
     pub fn require_idle(&mut self, required: bool) {
         self.link.requires_idle.set(required);
     }
@@ -77,6 +84,24 @@ impl<'a> Flasher<'a> {
     /// The bus's bit rate, in bit/s.
     pub fn bitrate(&self) -> u32 {
         self.executor.bus.bitrate()
+    }
+
+    /// Treats `node` as a miniHV from now on, whatever its application calls itself. A node that
+    /// this flasher has seen under that name is remembered without being told.
+    pub fn remember_supply(&mut self, node: NodeId) {
+        self.link.supplies.borrow_mut().insert(node);
+    }
+
+    /// From now on, skips the flash check before a stop that is to end with the old application's
+    /// restart. Otherwise a module that fails it is refused with [`Cause::Corrupt`].
+    pub fn allow_corrupt(&mut self, allowed: bool) {
+        self.link.allows_corrupt.set(allowed);
+    }
+
+    /// `Some` if the last command on a single node did its work, but the application that it
+    /// stopped for that does not run again.
+    pub fn left_stopped(&self) -> Option<Error> {
+        self.link.left_stopped.borrow().last().cloned()
     }
 
     /// Sends nothing, and tells who was heard.
@@ -99,6 +124,34 @@ impl<'a> Flasher<'a> {
     pub fn verify(&mut self, node: NodeId, image: &Image) -> Result<Verified, Error> {
         image.check().map_err(Cause::from)?;
         self.on_node(node, Intent::Read, async |peer| verify::verify(peer, image).await)
+    }
+
+    /// As [`verify`](Self::verify), for all of `nodes` at once.
+    pub fn verify_all(&mut self, nodes: &[NodeId], image: &Image) -> ByNode<Verified> {
+        let checked = image.check().map_err(Cause::from);
+        self.read_nodes(nodes, async |peer| {
+            checked.clone()?;
+            verify::verify(peer, image).await
+        })
+    }
+
+    /// Has all of `nodes` check their flash against their own CRCs, at once. No application is
+    /// stopped, but NIKHEF's do nothing else for some seconds: see [`require_idle`](Self::require_idle).
+    pub fn check_flash(&mut self, nodes: &[NodeId]) -> ByNode<FlashCheck> {
+        self.read_nodes(nodes, verify::check_own)
+    }
+
+    /// Copies the EEPROMs of `nodes`, and their flashes if `with_flash`, and hands each copy to
+    /// `keep`. Only a few modules are stopped at a time. One whose application does not start again
+    /// fails with [`Cause::LeftStopped`], after its copies have been handed over.
+    pub fn back_up(
+        &mut self,
+        nodes: &[NodeId],
+        with_flash: bool,
+        keep: impl FnMut(NodeId, &Backup) -> Result<(), Cause>,
+    ) -> ByNode<()> {
+        let backups = Backups::new(with_flash, keep);
+        self.on_nodes(nodes, async |peer| backups.run(peer).await)
     }
 
     /// Copies the application, which is stopped meanwhile.
@@ -199,6 +252,17 @@ impl<'a> Flasher<'a> {
         self.executor.run(&self.link, recovery.run(&run))
     }
 
+    /// Asks for one power cycle, and holds the bootloader of each of `nodes` as it appears, for a
+    /// later command of this flasher. Other modules are left alone. A module fails with
+    /// [`Cause::NoneAppeared`] after `wait`, or ten seconds after another's power has come on.
+    pub fn catch(&mut self, nodes: &[NodeId], wait: Duration) -> ByNode<Module> {
+        let nodes = distinct(nodes);
+        let catch = Catch::new(&self.link, &nodes, wait);
+        let waiting = waiting_bootloaders(&self.link, nodes.iter().copied());
+        let waiting = self.executor.run(&self.link, waiting);
+        self.executor.run(&self.link, catch.run(&waiting))
+    }
+
     fn on_node<T>(
         &mut self,
         node: NodeId,
@@ -206,18 +270,51 @@ impl<'a> Flasher<'a> {
         command: impl AsyncFnOnce(&Peer<'_>) -> Result<T, Cause>,
     ) -> Result<T, Error> {
         let peer = Peer::new(&self.link, node);
-        self.link.claims.begin_command(&[node]);
-        let work = async {
-            self.link.listen_first(intent).await?;
-            self.link.check_node(node, intent)?;
-            command(&peer).await
-        };
-        let result = self.executor.run(&self.link, async { conclude(&peer, work.await).await });
-        result.map_err(|error| match (intent, error.state) {
-            (Intent::Read, Some(ModuleState::Untouched)) => Error { state: None, ..error },
-            _ => error,
-        })
+        self.begin_command(&[node]);
+        self.executor.run(&self.link, perform(&peer, intent, command))
     }
+
+    fn read_nodes<T>(
+        &mut self,
+        nodes: &[NodeId],
+        command: impl AsyncFn(&Peer<'_>) -> Result<T, Cause>,
+    ) -> ByNode<T> {
+        self.on_nodes(nodes, async |peer| perform(peer, Intent::Read, &command).await)
+    }
+
+    fn on_nodes<T>(
+        &mut self,
+        nodes: &[NodeId],
+        command: impl AsyncFn(&Peer<'_>) -> Result<T, Error>,
+    ) -> ByNode<T> {
+        let nodes = distinct(nodes);
+        self.begin_command(&nodes);
+        let each =
+            nodes.iter().map(async |&node| (node, command(&Peer::new(&self.link, node)).await));
+        self.executor.run(&self.link, join_all(each)).into_iter().collect()
+    }
+
+    fn begin_command(&self, nodes: &[NodeId]) {
+        self.link.claims.begin_command(nodes);
+        self.link.left_stopped.take();
+    }
+}
+
+/// Runs `command` on one module, from hearing the bus to putting the module back.
+async fn perform<T>(
+    peer: &Peer<'_>,
+    intent: Intent,
+    command: impl AsyncFnOnce(&Peer<'_>) -> Result<T, Cause>,
+) -> Result<T, Error> {
+    let work = async {
+        peer.link.listen_first(intent).await?;
+        peer.link.check_node(peer.node, intent)?;
+        command(peer).await
+    };
+    conclude(peer, work.await).await.map_err(|error| match (intent, error.state) {
+        (Intent::Read, Some(ModuleState::Untouched)) => Error { state: None, ..error },
+        _ => error,
+    })
 }
 
 fn distinct(nodes: &[NodeId]) -> Vec<NodeId> {

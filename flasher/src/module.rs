@@ -3,6 +3,7 @@
 use std::fmt;
 
 use elmbflash_images::{Image, SealedImage, same_device};
+use elmbflash_protocol::object::BOOTLOADER_NAME;
 use elmbflash_protocol::status::{Capabilities, Features, Status};
 use elmbflash_protocol::{Chip, NodeId};
 
@@ -78,7 +79,7 @@ pub struct Module {
     pub chip: Option<Chip>,
     /// What our bootloader offers, if it is in control.
     pub capabilities: Option<Capabilities>,
-    /// What that bootloader offers beyond the first release's.
+    /// What that bootloader offers beyond EO10 and ES10.
     pub features: Features,
     /// Its application is in NMT Stopped, and answers no request.
     pub nmt_stopped: bool,
@@ -111,8 +112,23 @@ impl Module {
 
     /// Whether an application of this name runs on it.
     pub fn is_device(&self, name: &str) -> bool {
+        self.device_name().is_some_and(|own| same_device(own, name))
+    }
+
+    /// The application's name. A bootloader's name says nothing about the device, and is not given.
+    pub fn device_name(&self) -> Option<&str> {
+        self.name.as_deref().filter(|_| self.shows_application())
+    }
+
+    /// The application's version. A bootloader's version is not given.
+    pub fn application_version(&self) -> Option<&str> {
+        self.version.as_deref().filter(|_| self.shows_application())
+    }
+
+    /// A module that keeps resetting may give its bootloader's name and its application's objects.
+    fn shows_application(&self) -> bool {
         self.control == Control::Application
-            && self.name.as_deref().is_some_and(|own| same_device(own, name))
+            && self.name.as_ref().is_none_or(|name| name.as_bytes() != BOOTLOADER_NAME)
     }
 
     /// Whether its stored CRC is `image`'s. `None` if it gives none to compare.
@@ -126,8 +142,8 @@ impl Module {
         }
     }
 
-    /// `image` as this module would hold it. A padded file has a CRC for each chip, and another as
-    /// the first release sealed it, so one that matches the stored CRC is preferred.
+    /// `image` as this module would hold it. A padded file has a CRC for each chip, and another if
+    /// an older elmbflash sealed it, so one that matches the stored CRC is preferred.
     pub(crate) fn likeliest_seal(&self, image: &Image) -> Result<SealedImage, Cause> {
         let chips = Chip::ALL.into_iter().filter(|&chip| self.chip.is_none_or(|own| own == chip));
         let seals =

@@ -46,7 +46,7 @@ pub enum Warning {
     OtherMaster,
     /// The module is a supply with a voltage on.
     Live(Voltages),
-    /// The module is a supply, and did not give all its voltages.
+    /// The module is a supply, and lacks some of the objects that give its voltages.
     VoltageUnread,
     /// No page is blank, so a foreign bootloader's write cannot be proved before the erase.
     NoBlankPage,
@@ -82,6 +82,12 @@ pub enum Warning {
     Faults(Faults),
     /// The module lost its power during a trial, which is made again.
     PowerLost,
+    /// The module is a live supply, and its flash check pauses its control loop.
+    Paused(Voltages),
+    /// The application's NMT state could not be learnt, so it is not put back.
+    NmtStateUnknown,
+    /// The module was in NMT Operational, and its application does not return to that.
+    NotOperational,
 }
 
 impl fmt::Display for Warning {
@@ -143,7 +149,7 @@ impl fmt::Display for Warning {
                  middle of the work: take the module out of the control system first",
             ),
             Self::Live(voltages) => {
-                write!(f, "the supply is live ({voltages}), and stopping it switches that off")
+                write!(f, "{}, and stopping it switches that off", voltages.describe())
             }
             Self::VoltageUnread => {
                 f.write_str("its voltage could not be read, so the supply may be live")
@@ -188,6 +194,18 @@ impl fmt::Display for Warning {
                 f,
                 "the image raises the security counter from {from} to {to}, so a failed trial \
                  cannot go back"
+            ),
+            Self::Paused(voltages) => write!(
+                f,
+                "{}, and checking its flash pauses its control loop for some seconds",
+                voltages.describe()
+            ),
+            Self::NmtStateUnknown => f.write_str(
+                "its NMT state was not heard and cannot be asked for: if it is Operational, have \
+                 its control system start it again afterwards, or it may send no PDOs",
+            ),
+            Self::NotOperational => f.write_str(
+                "it was in NMT Operational, and does not return to that, so it sends no PDOs",
             ),
         }
     }

@@ -17,6 +17,26 @@ pub struct Voltages {
     pub output_decivolts: Option<u32>,
     /// 2000h:5, in 0.1 V.
     pub bleeder_decivolts: Option<u32>,
+    /// A request for one of these got no value, and the others show no voltage.
+    pub unanswered: bool,
+}
+
+impl Voltages {
+    pub(crate) const UNANSWERED: Self =
+        Self { set_volts: None, output_decivolts: None, bleeder_decivolts: None, unanswered: true };
+
+    /// The module itself warns of a residue above 50 V.
+    const SAFE_DECIVOLTS: u32 = 500;
+
+    pub(crate) fn are_on(self) -> bool {
+        self.set_volts > Some(0)
+            || self.output_decivolts.max(self.bleeder_decivolts) > Some(Self::SAFE_DECIVOLTS)
+    }
+
+    /// The start of a sentence about a supply that is treated as live.
+    pub(crate) fn describe(self) -> String {
+        format!("the supply {} live ({self})", if self.unanswered { "may be" } else { "is" })
+    }
 }
 
 impl fmt::Display for Voltages {
@@ -26,6 +46,7 @@ impl fmt::Display for Voltages {
             self.set_volts.map(|set| format!("set to {set} V")),
             self.output_decivolts.map(|output| format!("output {}", volts(output))),
             self.bleeder_decivolts.map(|bleeder| format!("bleeder {}", volts(bleeder))),
+            self.unanswered.then(|| "a voltage request got no reply".into()),
         ];
         f.write_str(&parts.into_iter().flatten().collect::<Vec<_>>().join(", "))
     }

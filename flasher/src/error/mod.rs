@@ -123,7 +123,7 @@ pub enum Cause {
     NodeIdPending(NodeId),
     /// The module fell silent and a bootloader appeared `at` another node-ID, but there is `doubt`.
     Displaced { at: NodeId, doubt: Doubt },
-    /// The module is a supply with a voltage on.
+    /// The module is a supply that has a voltage on, or does not tell.
     Live(Voltages),
     /// This module went first, and its update failed after its erase.
     FirstFailed(NodeId),
@@ -149,6 +149,12 @@ pub enum Cause {
     FailedTest(String),
     /// The bootloader cannot undo these `changes` to the EEPROM. The file `backup` can.
     EepromNotRestored { changes: EepromChanges, backup: Option<String> },
+    /// The application refused, with this abort, to hand control to the bootloader.
+    StopRefused(AbortCode),
+    /// The running application fails its own flash check, so it might not start again.
+    Corrupt,
+    /// The work is done, but the application that was stopped for it does not run again.
+    LeftStopped,
 }
 
 impl Error {

@@ -84,7 +84,7 @@ impl fmt::Display for Cause {
                 write!(f, "node-ID {node} is stored, but the module has not taken it")
             }
             Displaced { at, doubt } => doubt.explain(*at, f),
-            Live(voltages) => write!(f, "the supply is live ({voltages})"),
+            Live(voltages) => f.write_str(&voltages.describe()),
             FirstFailed(node) => {
                 write!(f, "not begun, since node {node} went first, and its update failed")
             }
@@ -133,6 +133,16 @@ impl fmt::Display for Cause {
                 backup.iter().try_for_each(|backup| write!(f, "; the backup is {backup}"))
             }
             NotSaved(reason) => write!(f, "the backup could not be saved: {reason}"),
+            StopRefused(code) => write!(
+                f,
+                "the application refuses to stop in its present state (SDO abort {:08X}h)",
+                code.0
+            ),
+            Corrupt => f.write_str(
+                "the flash is corrupt (object 3000h:1), so the application would not start again \
+                 after a stop",
+            ),
+            LeftStopped => f.write_str("the work is done, but the application did not start again"),
         }
     }
 }
@@ -217,6 +227,9 @@ impl Cause {
                 "it was started again; `elmbflash scan` shows where the module is now, and \
                  `elmbflash recover` updates a bootloader at its own node-ID"
             }
+            Live(voltages) if voltages.unanswered => {
+                "check the module and the bus, and make sure that the voltage is off"
+            }
             Live(_) => "ramp the voltage down to 0, and wait until it is below 50 V",
             FirstFailed(_) => {
                 "find out why that one failed first; `elmbflash probe` makes a report"
@@ -241,6 +254,16 @@ impl Cause {
             EepromCell(_) => "try once more; if the same address fails, use an ISP programmer",
             OtherModule { .. } => "put the right module at this node-ID, or leave the node out",
             NotSaved(_) => "make room for it, or name a folder that you may write to",
+            StopRefused(_) => {
+                "bring the device into a state in which it may be stopped, then try again"
+            }
+            Corrupt => {
+                "repair it first with `elmbflash flash`, which keeps the EEPROM; --force stops it \
+                 all the same"
+            }
+            LeftStopped => {
+                "try `elmbflash start`; if its flash is corrupt, `elmbflash flash` repairs it"
+            }
         }
     }
 }

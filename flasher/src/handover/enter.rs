@@ -5,10 +5,11 @@ use std::time::Duration;
 use elmbflash_protocol::object::{self, program_control};
 
 use super::identify::{Purpose, TWIN_LAG, foreign_control, identify, name};
-use super::{follow, nmt, start, supply};
+use super::stop::{self, Clearance, JumpReply};
+use super::{check_restartable, follow, nmt, start};
 use crate::link::Moment;
 use crate::memory::{self, Bootloader, Findings, Offer, discover};
-use crate::sdo_client::{Answer, Patience, Peer, Request, abort_in};
+use crate::sdo_client::{Answer, Patience, Peer};
 use crate::state::{Fact, Step};
 use crate::{Cause, Control, Module, Stage, Warning};
 
@@ -50,7 +51,14 @@ pub(crate) async fn check_before_stopping(peer: &Peer<'_>, module: &Module) -> R
     if has_master {
         peer.warn(Warning::OtherMaster);
     }
-    supply::check(peer, module).await
+    if module.control == Control::Bootloader || module.nmt_stopped {
+        return Ok(());
+    }
+    match stop::clear(peer, Control::Application).await? {
+        Clearance::Granted => Ok(()),
+        Clearance::Hung => Err(Cause::CannotEnter),
+        Clearance::Reset => Err(Cause::Reset),
+    }
 }
 
 /// `found` is `None` for a silent node, which may be a bootloader that knows only 5F50h.
@@ -82,7 +90,12 @@ pub(crate) async fn seize<'a>(
     let attempt = async || {
         peer.expect_anything();
         let found = approach(peer, purpose).await?;
-        found.iter().try_for_each(&check)?;
+        if let Some(module) = &found {
+            check(module)?;
+            if purpose == Purpose::Borrow {
+                check_restartable(peer, module).await?;
+            }
+        }
         enter(peer, found.as_ref()).await
     };
     match attempt().await {
@@ -114,9 +127,16 @@ pub(crate) async fn take_control(
         peer.expect_bootloader();
         return Ok(None);
     };
+    let is_bootloader = module.control == Control::Bootloader;
+    if !is_bootloader {
+        if !peer.has_answered() {
+            return Err(Cause::NoAnswer);
+        }
+        peer.check_unshared()?;
+        nmt::remember(peer).await?;
+    }
     check_before_stopping(peer, module).await?;
     peer.check()?;
-    let is_bootloader = module.control == Control::Bootloader;
     // What answered in a window may have started its application since, unheard.
     let is_stale = !is_open && peer.has_answered() && !peer.has_answered_since(window_end);
     if is_bootloader
@@ -226,10 +246,14 @@ pub(crate) async fn jump(peer: &Peer<'_>, module: &Module) -> Result<Option<Offe
         Err(cause)
     };
 
-    let mut silent_rounds = 0;
+    let (mut silent_rounds, mut expected) = (0, module.control);
     let began = peer.link.moment();
     for round in 1..=JUMP_REQUESTS {
-        let refused = request_jump(peer, JUMP_TIME * round).await?;
+        let reply = match stop::request_jump(peer, expected, JUMP_TIME * round).await {
+            Ok(JumpReply::NotSent) if round == 1 => return still_running(Cause::CannotEnter),
+            Err(cause @ Cause::Live(_)) => return still_running(cause),
+            reply => reply?,
+        };
         if peer.heard().no_bootloader > Some(began) {
             return still_running(Cause::NoBootloader);
         }
@@ -244,6 +268,8 @@ pub(crate) async fn jump(peer: &Peer<'_>, module: &Module) -> Result<Option<Offe
             peer.tracker.before(Step::Stop { interrupts: true });
         }
         let name = name(peer, if has_strays { Patience::Scan } else { Patience::Glance }).await?;
+        // After a silence the application has probably jumped.
+        expected = if name == Answer::Silence { Control::Bootloader } else { Control::Application };
         if name == Answer::Silence {
             if follow::follow(peer, module, began).await? {
                 return memory::offer(peer).await;
@@ -253,11 +279,18 @@ pub(crate) async fn jump(peer: &Peer<'_>, module: &Module) -> Result<Option<Offe
                 return Ok(None);
             }
         } else if let Some(offer) = memory::offer(peer).await? {
+            peer.link.heard_mut(peer.address()).refused_stop = None;
             return Ok(Some(offer));
         } else if foreign_control(peer, &name).await? == Control::Bootloader {
+            peer.link.heard_mut(peer.address()).refused_stop = None;
             return Ok(None);
-        } else if refused {
-            break;
+        } else if let JumpReply::Aborted(code) = reply {
+            let is_refusal = stop::is_refusal(code);
+            return still_running(if is_refusal {
+                Cause::StopRefused(code)
+            } else {
+                Cause::CannotEnter
+            });
         } else if let Err(cause) = peer.link.check_cancelled() {
             return still_running(cause);
         }
@@ -273,22 +306,4 @@ async fn speaks_late(peer: &Peer<'_>, asked: Moment) -> Result<bool, Cause> {
         (has_started || peer.has_reply()).then_some(())
     };
     Ok(peer.until(now.time + ADAPTER_STALL, sign).await?.is_some())
-}
-
-/// Whether the request was aborted. Old applications jump without a reply, so only the emergency
-/// that follows, or an abort, ends the wait.
-async fn request_jump(peer: &Peer<'_>, wait: Duration) -> Result<bool, Cause> {
-    let object = object::ENTER_BOOTLOADER;
-    let asked = peer.link.moment();
-    peer.find_reply(|_| None::<()>);
-    let mut due = peer.send(Request::download(object, &[1], Patience::Once).data, 2).await?;
-    let outcome = peer.until_late(&mut due, peer.grace() + wait, || {
-        let is_refusal = |reply: &[u8]| reply.try_into().ok().and_then(|r| abort_in(r, object));
-        if peer.find_reply(is_refusal).is_some() {
-            return Some(true);
-        }
-        let heard = peer.heard();
-        (heard.announced.max(heard.no_bootloader) > Some(asked)).then_some(false)
-    });
-    Ok(outcome.await? == Some(true))
 }

@@ -3,7 +3,7 @@
 use elmbflash_images::SealedImage;
 
 use super::identify::{Sighting, look};
-use super::{nmt, start};
+use super::{nmt, resume, start};
 use crate::memory::{self, Offer};
 use crate::sdo_client::{Patience, Peer};
 use crate::state::{Fact, Finding, Flash};
@@ -18,8 +18,13 @@ pub(crate) async fn conclude<T>(peer: &Peer<'_>, result: Result<T, Cause>) -> Re
     }
     peer.end_visit();
     let has_application = !matches!(state, ModuleState::NoApplication | ModuleState::HalfWritten);
-    if result.is_ok() && has_application && peer.tracker.may_restart() {
-        peer.warn(Warning::NotRestarted);
+    if result.is_ok() && peer.tracker.may_restart() {
+        if has_application {
+            peer.warn(Warning::NotRestarted);
+        }
+        if peer.tracker.found_application() {
+            peer.link.left_stopped.borrow_mut().push(Cause::LeftStopped.leaving(peer.node, state));
+        }
     }
     result.map_err(|cause| match cause {
         // The replies of two modules make no sense as one's.
@@ -39,7 +44,12 @@ pub(crate) async fn put_back(peer: &Peer<'_>) -> ModuleState {
         true => peer.uncancelled(look_and_restart(peer)).await,
         false => Ok(Finding::Silence),
     };
-    tracker.state(finding.unwrap_or(Finding::Silence))
+    // Only a bus that has failed or a supply that has gone live can make these fail.
+    let _ = peer.uncancelled(resume(peer)).await;
+    match tracker.state(finding.unwrap_or(Finding::Silence)) {
+        ModuleState::Untouched if peer.heard().is_held() => ModuleState::Stopped,
+        state => state,
+    }
 }
 
 async fn look_and_restart(peer: &Peer<'_>) -> Result<Finding, Cause> {

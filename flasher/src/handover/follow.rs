@@ -109,6 +109,8 @@ async fn examine(peer: &Peer<'_>, module: &Module) -> Result<Examined, Cause> {
         (Ok(there), _) if offer.is_some() && is_wiped_by_us(peer, there).await? => {
             return Ok(Examined::Same);
         }
+        // A new board has no serial number, but it is where we have just told it to be.
+        (Ok(None), None) if peer.is_expected_at(peer.address()) => return Ok(Examined::Same),
         (Ok(Some(_)), Some(_)) => Doubt::OtherSerial,
         (Err(Cause::SharedNodeId), _) => Doubt::Several,
         (Err(Cause::NoAnswer | Cause::FellSilent(_)), _) if name == Answer::Silence => {

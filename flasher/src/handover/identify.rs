@@ -2,18 +2,18 @@
 
 use std::time::Duration;
 
+use elmbflash_images::same_device;
 use elmbflash_protocol::Chip;
 use elmbflash_protocol::object::{self, Object};
 use elmbflash_protocol::sdo::AbortCode;
 
-use super::nmt;
+use super::{nmt, supply};
 use crate::memory::{Offer, offer, stored_crc};
 use crate::sdo_client::{Answer, Patience, Peer, Retry};
 use crate::{Cause, Control, Module, StoredCrc};
 
 /// CiA 301 demands one of these of every application: the guard time or the heartbeat time.
-const ERROR_CONTROL: [Object; 2] =
-    [Object { index: 0x100C, sub: 0 }, Object { index: 0x1017, sub: 0 }];
+const ERROR_CONTROL: [Object; 2] = [Object { index: 0x100C, sub: 0 }, nmt::HEARTBEAT_TIME];
 
 /// How much later than the first a second module at the same node-ID may answer, and be noticed.
 pub(super) const TWIN_LAG: Duration = Duration::from_millis(25);
@@ -51,6 +51,7 @@ pub(crate) enum Sighting {
 
 /// The least of [`identify`], for a node that may be in the middle of a transfer.
 pub(crate) async fn look(peer: &Peer<'_>) -> Result<Sighting, Cause> {
+    let began = peer.link.moment();
     let name = peer.upload(object::DEVICE_NAME, Patience::Contact, Retry::AbortFirst).await?;
     let name = name.map(|name| text(&name));
     if name == Answer::Silence {
@@ -60,6 +61,9 @@ pub(crate) async fn look(peer: &Peer<'_>) -> Result<Sighting, Cause> {
         Some(offer) => Sighting::Ours(offer),
         None if matches!(&name, Answer::Value(name) if is_ours(name)) => Sighting::Nobody,
         None if foreign_control(peer, &name).await? == Control::Application => {
+            if peer.heard().announced <= Some(began) && !peer.is_shared() {
+                note_application(peer);
+            }
             Sighting::Application
         }
         None => Sighting::Foreign,
@@ -213,10 +217,22 @@ pub(super) async fn foreign_control(
     let announced = peer.heard().bootloader_in_control(peer.link.now());
     let has_application_name =
         matches!(name, Answer::Value(name) if !name.to_ascii_lowercase().contains("boot"));
-    if has_application_name && !announced || has_application_objects(peer).await? {
+    // Our bootloader always gives its own name, so on its module any other is an application's.
+    let may_be_bootloader = announced && !peer.tracker.bootloader_is_ours();
+    let is_supply = matches!(name, Answer::Value(name) if same_device(name, supply::MINIHV));
+    if is_supply {
+        peer.link.supplies.borrow_mut().insert(peer.node);
+    }
+    if has_application_name && !may_be_bootloader || has_application_objects(peer).await? {
         return Ok(Control::Application);
     }
     Ok(Control::Bootloader)
+}
+
+/// Records that an application runs. What was heard may not show it: a boot-up message can be
+/// lost, or follow the bootloader's announcement so closely that it passes for the bootloader's.
+pub(super) fn note_application(peer: &Peer<'_>) {
+    peer.link.heard_mut(peer.address()).found_application = Some(peer.link.moment());
 }
 
 pub(super) async fn has_application_objects(peer: &Peer<'_>) -> Result<bool, Cause> {

@@ -3,10 +3,12 @@
 mod enter;
 mod exit;
 mod first_frame;
+mod flash_check;
 mod follow;
 mod identify;
 mod nmt;
 mod start;
+mod stop;
 mod supply;
 mod watch;
 
@@ -15,7 +17,11 @@ pub(crate) use enter::{
 };
 pub(crate) use exit::{conclude, put_back, settle_write};
 pub(crate) use first_frame::await_first_frame;
+pub use flash_check::FlashCheck;
+pub(crate) use flash_check::{check as check_flash, check_restartable};
 pub(crate) use identify::{Purpose, Sighting, identify, look, name, read_text};
+pub(crate) use nmt::resume;
 pub use start::Started;
 pub(crate) use start::start;
+pub(crate) use supply::may_pause;
 pub(crate) use watch::start_and_watch;

@@ -1,33 +1,51 @@
-//! NMT Stopped, in which an application answers no SDO and so passes for absent.
+//! An application's NMT state. In Stopped it answers no SDO, and so looks absent. Only in
+//! Operational does it send PDOs, and most applications leave that state when they restart.
 
-use crate::Cause;
+use elmbflash_protocol::object::Object;
+
 use crate::bus::Frame;
 use crate::sdo_client::Peer;
-use crate::state::Step;
+use crate::state::{Fact, Flash, Step};
+use crate::{Cause, Warning};
 
+const START: u8 = 0x01;
 const STOP: u8 = 0x02;
 const ENTER_PRE_OPERATIONAL: u8 = 0x80;
 
-const GUARD_REQUESTS: u32 = 2;
+const LIFE_TIME_FACTOR: Object = Object { index: 0x100D, sub: 0 };
+pub(super) const HEARTBEAT_TIME: Object = Object { index: 0x1017, sub: 0 };
+
+const GUARD_REQUESTS: u32 = 3;
+const GUARD_REQUESTS_IF_SILENT: u32 = 2;
+
+/// NMT has no reply, so a command may be lost unnoticed.
+const START_COMMANDS: u32 = 4;
+const UNCONFIRMED_START_COMMANDS: u32 = 2;
 
 /// Goes by the node's heartbeat, or else guards it. Guarding can start a node's life guarding and
 /// disturbs another master's toggle bit, so this is only for a node that has answered no SDO.
 pub(super) async fn is_stopped(peer: &Peer<'_>) -> Result<bool, Cause> {
-    let id = peer.address().boot_up_id();
-    let request = Frame::of_any_kind(id.into(), false, true, &[0]).expect("an 11-bit identifier");
     let since = Some(peer.link.moment());
     let knows = || {
         let heard = peer.heard();
-        (heard.is_nmt_stopped() || heard.application_spoke > since).then_some(())
+        heard.is_nmt_stopped() || heard.application_spoke > since
     };
-    for _ in 0..GUARD_REQUESTS {
-        if knows().is_none() {
+    guard(peer, GUARD_REQUESTS_IF_SILENT, knows).await?;
+    Ok(peer.heard().is_nmt_stopped())
+}
+
+/// Sends guarding requests until the caller `knows` what it wants to.
+async fn guard(peer: &Peer<'_>, requests: u32, knows: impl Fn() -> bool) -> Result<(), Cause> {
+    let id = peer.address().boot_up_id();
+    let request = Frame::of_any_kind(id.into(), false, true, &[0]).expect("an 11-bit identifier");
+    for _ in 0..requests {
+        if !knows() {
             peer.check()?;
             let mut due = peer.link.send(request, 1).await?;
-            peer.until_late(&mut due, peer.grace(), knows).await?;
+            peer.until_late(&mut due, peer.grace(), || knows().then_some(())).await?;
         }
     }
-    Ok(peer.heard().is_nmt_stopped())
+    Ok(())
 }
 
 pub(super) async fn wake(peer: &Peer<'_>) -> Result<(), Cause> {
@@ -38,4 +56,77 @@ pub(super) async fn wake(peer: &Peer<'_>) -> Result<(), Cause> {
 
 pub(super) async fn stop_again(peer: &Peer<'_>) -> Result<(), Cause> {
     peer.command(STOP, 0).await.map(drop)
+}
+
+enum State {
+    Operational,
+    Other,
+    /// It has life guarding on, so one request would make it expect more, and report their absence.
+    MustNotAsk,
+    Unanswered,
+}
+
+/// Goes by what was heard of the node, or else guards it if that does no harm.
+async fn state(peer: &Peer<'_>) -> Result<State, Cause> {
+    let known = || peer.heard().is_operational();
+    let mut unknown = State::Unanswered;
+    if known().is_none() {
+        match peer.read_optional(LIFE_TIME_FACTOR).await? {
+            Some(1..) => unknown = State::MustNotAsk,
+            _ => guard(peer, GUARD_REQUESTS, || known().is_some()).await?,
+        }
+    }
+    Ok(match known() {
+        Some(true) => State::Operational,
+        Some(false) => State::Other,
+        None => unknown,
+    })
+}
+
+/// Notes the state of an application that is about to be stopped, for [`resume`]. Only the first
+/// stop counts, since a later one finds the state that our own restart left.
+pub(super) async fn remember(peer: &Peer<'_>) -> Result<(), Cause> {
+    if peer.tracker.found_application() {
+        return Ok(());
+    }
+    // One that we have woken was in Stopped, and a new application has no state to keep.
+    let is_as_found = !peer.tracker.was_woken() && peer.tracker.flash() == Flash::Unchanged;
+    let state = if is_as_found { state(peer).await? } else { State::Other };
+    let is_unknown = match state {
+        State::MustNotAsk => true,
+        // An application with neither guarding nor a heartbeat has no NMT states.
+        State::Unanswered => peer.read_optional(HEARTBEAT_TIME).await? > Some(0),
+        State::Operational | State::Other => false,
+    };
+    if is_unknown {
+        peer.warn(Warning::NmtStateUnknown);
+    }
+    peer.tracker.saw(Fact::Application { operational: matches!(state, State::Operational) });
+    Ok(())
+}
+
+/// Sends an application that runs again back to Operational, if the module was found so.
+pub(crate) async fn resume(peer: &Peer<'_>) -> Result<(), Cause> {
+    let runs = {
+        let heard = peer.heard();
+        !peer.tracker.is_taken() || heard.application() > heard.bootloader()
+    };
+    if !peer.tracker.was_operational() || !peer.tracker.was_stopped() || !runs {
+        return Ok(());
+    }
+    if peer.heard().is_operational() == Some(true) {
+        return Ok(());
+    }
+    for command in 1..=START_COMMANDS {
+        peer.command(START, 0).await?;
+        match state(peer).await? {
+            State::Operational => return Ok(()),
+            State::MustNotAsk | State::Unanswered if command >= UNCONFIRMED_START_COMMANDS => {
+                return Ok(());
+            }
+            _ => peer.pause(peer.grace()).await?,
+        }
+    }
+    peer.warn(Warning::NotOperational);
+    Ok(())
 }

@@ -2,16 +2,14 @@
 
 use std::time::Duration;
 
-use elmbflash_protocol::NMT_RESET_NODE;
-
-use super::await_first_frame;
-use super::identify::{has_application_objects, is_ours, name};
+use super::identify::{has_application_objects, is_ours, name, note_application};
 use super::watch::{RELAPSES, keeps_resetting};
+use super::{await_first_frame, stop};
 use crate::link::{Moment, SAME_START};
 use crate::memory::await_idle;
 use crate::sdo_client::{Answer, Patience, Peer};
 use crate::state::Fact;
-use crate::{Cause, Stage};
+use crate::{Cause, Control, Stage};
 
 /// How long an application may take to say or answer anything.
 const LONGEST_BOOT: Duration = Duration::from_secs(7);
@@ -54,7 +52,7 @@ pub(crate) async fn start(peer: &Peer<'_>, ours: bool) -> Result<Started, Cause>
     let mut relapses = 0;
     for command in 1..=COMMANDS {
         let mut sent = peer.link.moment();
-        let due = peer.command(NMT_RESET_NODE, 1).await?;
+        let due = stop::reset(peer, Control::Bootloader).await?;
         let may_repeat = is_blind && command < BLIND_COMMANDS;
         let mut end = due + peer.grace() * 8 + if may_repeat { BLIND_WAIT } else { LONGEST_BOOT };
         // Another's bootloader may obey by resetting the chip, and so is left to run out its window.
@@ -80,6 +78,7 @@ pub(crate) async fn start(peer: &Peer<'_>, ours: bool) -> Result<Started, Cause>
         }
         match sign {
             Sign::Application => {
+                note_application(peer);
                 peer.tracker.saw(Fact::Running);
                 return Ok(Started::Running);
             }

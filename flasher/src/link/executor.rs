@@ -103,6 +103,16 @@ pub(crate) async fn join_all<F: Future>(procedures: impl IntoIterator<Item = F>)
     slots.into_iter().filter_map(|(_, result)| result).collect()
 }
 
+/// Runs both, and gives the result of the one that ends first. The other is dropped.
+pub(crate) async fn first_of<T>(one: impl Future<Output = T>, other: impl Future<Output = T>) -> T {
+    let (mut one, mut other) = (pin!(one), pin!(other));
+    poll_fn(|context| match one.as_mut().poll(context) {
+        Poll::Pending => other.as_mut().poll(context),
+        ready => ready,
+    })
+    .await
+}
+
 /// Runs `main`, and `service` for as long as that takes.
 pub(crate) async fn beside<T>(main: impl Future<Output = T>, service: impl Future) -> T {
     let (mut main, mut service) = (pin!(main), pin!(service));

@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use elmbflash_protocol::emergency::Emergency as LifeCycle;
+use elmbflash_protocol::sdo::AbortCode;
 use elmbflash_protocol::{Chip, NodeId};
 
 use crate::bus::Frame;
@@ -22,13 +23,15 @@ pub(crate) const SAME_START: Duration = Duration::from_millis(100);
 const SAME_BOOT_UP: Duration = Duration::from_millis(20);
 
 const NMT_STATE_STOPPED: u8 = 4;
+const NMT_STATE_OPERATIONAL: u8 = 5;
+const NMT_START: u8 = 1;
 
 /// The predefined identifiers of a node's PDOs, less its node-ID.
 const TRANSMIT_PDOS: [u16; 4] = [0x180, 0x280, 0x380, 0x480];
 const RECEIVE_PDOS: [u16; 4] = [0x200, 0x300, 0x400, 0x500];
 
 /// Limits on what a node that talks to another master can pile up.
-const REPLIES_KEPT: usize = 96;
+pub(crate) const REPLIES_KEPT: usize = 96;
 const EMERGENCIES_KEPT: usize = 32;
 
 /// A point in the sequence of frames heard. Frames that an adapter delivers together share a time.
@@ -58,6 +61,14 @@ pub(crate) struct Heard {
     pub fresh_boot_up: Option<Moment>,
     /// The last heartbeat or guarding reply, if it said Stopped.
     stopped: Option<Moment>,
+    /// The last sign of its NMT state, with whether that was Operational.
+    operational: Option<(Moment, bool)>,
+    /// When a procedure last made sure that an application runs, which may not have said so itself.
+    pub found_application: Option<Moment>,
+    /// When a procedure last held its bootloader, and left it waiting for the next command.
+    pub held: Option<Moment>,
+    /// The last abort with which an application refused to hand control to the bootloader.
+    pub refused_stop: Option<(Moment, AbortCode)>,
     last_reply: Option<Moment>,
     /// The identifiers of the PDOs that it sent, and that it was sent.
     pub pdos_from: BTreeSet<u16>,
@@ -108,6 +119,7 @@ impl Heard {
                 [state] if matches!(state & 0x7F, 4 | 5 | 127) => {
                     self.application_spoke = Some(now);
                     self.stopped = (state & 0x7F == NMT_STATE_STOPPED).then_some(now);
+                    self.operational = Some((now, state & 0x7F == NMT_STATE_OPERATIONAL));
                 }
                 _ => {}
             }
@@ -116,6 +128,12 @@ impl Heard {
         {
             self.hear_emergency(Emergency(data), now);
         }
+    }
+
+    /// Takes in an NMT command that another master has sent to the node.
+    pub(super) fn hear_nmt_command(&mut self, command: u8, now: Moment) {
+        self.has_other_master = true;
+        self.operational = Some((now, command == NMT_START));
     }
 
     fn hear_emergency(&mut self, emergency: Emergency, now: Moment) {
@@ -147,6 +165,25 @@ impl Heard {
         self.stopped > self.program_started().max(self.last_reply)
     }
 
+    /// Whether the application that runs now is in NMT Operational, if that has been heard.
+    pub fn is_operational(&self) -> Option<bool> {
+        self.operational.filter(|&(at, _)| Some(at) > self.program_started()).map(|(_, is)| is)
+    }
+
+    pub fn forget_nmt_state(&mut self) {
+        self.operational = None;
+    }
+
+    /// The abort with which the application that runs now has refused to stop, if it has.
+    pub fn refusal_to_stop(&self) -> Option<AbortCode> {
+        self.refused_stop.filter(|&(at, _)| Some(at) > self.program_started()).map(|(_, code)| code)
+    }
+
+    /// Whether an earlier command has left its bootloader waiting, and nothing has started since.
+    pub fn is_held(&self) -> bool {
+        self.held > self.program_started().max(self.application())
+    }
+
     /// Whether its last word was that there is no application to start.
     pub fn has_nothing_to_start(&self) -> bool {
         self.cannot_start > self.announced.max(self.application())
@@ -170,7 +207,7 @@ impl Heard {
 
     /// The last sign of a bootloader.
     pub fn bootloader(&self) -> Option<Moment> {
-        self.announced.max(self.cannot_start)
+        self.announced.max(self.cannot_start).max(self.held)
     }
 
     /// The last boot-up message that cannot have been a bootloader's.
@@ -182,7 +219,8 @@ impl Heard {
 
     /// The last sign of an application.
     pub fn application(&self) -> Option<Moment> {
-        self.application_started().max(self.application_spoke).max(self.no_bootloader)
+        let spoke = self.application_started().max(self.application_spoke);
+        spoke.max(self.no_bootloader).max(self.found_application)
     }
 
     /// Whether the bootloader was last heard counting down to the application's start.

@@ -19,12 +19,12 @@ use std::time::Duration;
 use elmbflash_protocol::{NMT_ID, NodeId};
 
 use crate::bus::{BusError, Frame};
-use crate::{Cause, Event, Neighbour, StreamId};
+use crate::{Cause, Error, Event, Neighbour, StreamId};
 use claims::Claims;
-pub(crate) use executor::{Executor, beside, join_all};
+pub(crate) use executor::{Executor, beside, first_of, join_all};
 use forecast::Forecast;
 use gate::Gate;
-pub(crate) use heard::{Heard, Moment, SAME_START};
+pub(crate) use heard::{Heard, Moment, REPLIES_KEPT, SAME_START};
 pub(crate) use turns::{Turn, Turns};
 
 /// The deadline of a wait that another procedure is sure to end.
@@ -51,6 +51,12 @@ pub(crate) struct Link {
     pub claims: Claims,
     /// A live supply is refused, not just warned of.
     pub requires_idle: Cell<bool>,
+    /// A module whose flash is corrupt is stopped although it may not start again.
+    pub allows_corrupt: Cell<bool>,
+    /// The nodes that are known to be miniHVs.
+    pub supplies: RefCell<BTreeSet<NodeId>>,
+    /// The modules whose applications a successful command has failed to start again.
+    pub left_stopped: RefCell<Vec<Error>>,
     opened: Duration,
     now: Cell<Duration>,
     frames_heard: Cell<u64>,
@@ -76,6 +82,9 @@ impl Link {
         Self {
             claims: Claims::default(),
             requires_idle: Cell::new(false),
+            allows_corrupt: Cell::new(false),
+            supplies: RefCell::default(),
+            left_stopped: RefCell::default(),
             opened: now,
             now: Cell::new(now),
             frames_heard: Cell::new(0),
@@ -127,6 +136,10 @@ impl Link {
 
     pub fn emit(&self, event: Event) {
         self.events.borrow_mut().push(event);
+    }
+
+    pub fn take_left_stopped(&self, node: NodeId) -> Option<Error> {
+        self.left_stopped.borrow_mut().extract_if(.., |error| error.node == Some(node)).last()
     }
 
     pub fn heard(&self, node: NodeId) -> Ref<'_, Heard> {
@@ -249,10 +262,11 @@ impl Link {
             return;
         }
         let id = frame.id() as u16;
-        if let (Some(NMT_ID), &[0x01 | 0x02 | 0x80..=0x82, whom]) = (frame.data_id(), frame.data())
+        if let (Some(NMT_ID), &[command @ (0x01 | 0x02 | 0x80..=0x82), whom]) =
+            (frame.data_id(), frame.data())
         {
             for node in NodeId::all().filter(|node| whom == 0 || whom == node.get()) {
-                self.heard_mut(node).has_other_master = true;
+                self.heard_mut(node).hear_nmt_command(command, self.moment());
             }
         }
         if !frame.is_remote() && StreamId::ALLOWED.contains(&id) && frame.data().len() == 8 {

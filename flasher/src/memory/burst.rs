@@ -13,10 +13,11 @@ use elmbflash_protocol::{ByteAddress, Chip, PAGE_SIZE, Page, crc16_from, crc32_f
 
 use super::Memory;
 use crate::Cause;
+use crate::link::REPLIES_KEPT;
 use crate::sdo_client::{Answer, Patience, Peer, Request, abort_in};
 
-/// Two of these and their ends are as many replies as the link keeps for a node.
-const LONGEST_BURST: usize = 47;
+/// Two bursts, each with the frame that ends it, must fit in the replies that the link keeps.
+const LONGEST_BURST: usize = REPLIES_KEPT / 2 - 1;
 
 /// Shorter bursts mean an adapter with little room, so they go one at a time.
 const SHORTEST_PAIRED: usize = 8;
@@ -63,7 +64,7 @@ pub(crate) async fn read(
 }
 
 /// The [`crc32`](elmbflash_protocol::crc32) of the whole application section, trailer included,
-/// from any of our bootloaders. The first release's take a request for each page.
+/// from any of our bootloaders. EO10 and ES10 take a request for each page.
 pub(crate) async fn flash_digest(peer: &Peer<'_>, chip: Chip) -> Result<u32, Cause> {
     let work = DIGEST_TIME_PER_BYTE * chip.boot_start().0;
     match peer.read_slow(object::SECTION_DIGEST, work).await? {

@@ -48,6 +48,21 @@ pub(crate) async fn check_flash(
     Ok(answer.value().map(|remainder| remainder as u16 == 0))
 }
 
+/// As [`check_flash`], for a module whose image is unknown, and which is known not to hang in it.
+pub(crate) async fn check_unknown_flash(peer: &Peer<'_>) -> Result<Option<bool>, Cause> {
+    let work = CHECK_TIME_PER_BYTE * ELMBIO_HANGS_AT.0;
+    match peer.read_slow(object::FLASH_CHECK, work).await? {
+        Answer::Value(remainder) => Ok(Some(remainder as u16 == 0)),
+        Answer::Abort(AbortCode::HARDWARE) => Ok(Some(false)),
+        Answer::Abort(_) => Ok(None),
+        // A module that still answers other requests merely ignores this one.
+        Answer::Silence => match stored_crc(peer, Patience::Glance).await? {
+            Some(_) => Ok(None),
+            None => Err(Cause::FellSilent(object::FLASH_CHECK)),
+        },
+    }
+}
+
 /// Our bootloader only. `None` if it has no digests, as a secure one may not.
 pub(crate) async fn page_digest(peer: &Peer<'_>, page: Page) -> Result<Option<u32>, Cause> {
     match peer.read(object::page_digest(page)).await {

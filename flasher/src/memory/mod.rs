@@ -6,6 +6,7 @@ mod check;
 mod copy;
 mod dialect;
 mod eeprom;
+mod known_flashes;
 mod programmer;
 mod proof;
 mod reader;
@@ -14,12 +15,14 @@ mod status;
 pub(crate) use bootloader::{Bootloader, Offer, offer, unsubscribe};
 pub(crate) use burst::flash_digest;
 pub(crate) use check::{
-    check_flash, data_beyond, digest_of, matches_digest, page_digest, stored_crc, verdict,
+    check_flash, check_unknown_flash, data_beyond, digest_of, matches_digest, page_digest,
+    stored_crc, verdict,
 };
 pub(crate) use copy::sealed_length;
 pub use copy::{Backup, Memory};
 pub(crate) use dialect::{Findings, Write, discover};
 pub(crate) use eeprom::write_eeprom;
+pub(crate) use known_flashes::KnownFlashes;
 pub(crate) use programmer::Programmer;
 pub(crate) use proof::{Proof, blank_page, prove_write};
 pub(crate) use reader::Reader;

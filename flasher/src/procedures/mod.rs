@@ -1,6 +1,7 @@
 //! What each command does, one to a file or folder.
 
 pub(crate) mod backup;
+pub(crate) mod catch;
 pub(crate) mod node_id;
 pub(crate) mod probe;
 pub(crate) mod recover;

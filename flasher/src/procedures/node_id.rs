@@ -5,7 +5,7 @@ use std::time::Duration;
 use elmbflash_protocol::sdo::AbortCode;
 use elmbflash_protocol::{NodeId, object};
 
-use crate::handover::{Purpose, enter, identify, start};
+use crate::handover::{Purpose, check_restartable, enter, identify, start};
 use crate::link::Intent;
 use crate::sdo_client::{Patience, Peer};
 use crate::state::{Fact, Step};
@@ -24,6 +24,9 @@ pub(crate) async fn set(peer: &Peer<'_>, new: NodeId, restart: bool) -> Result<(
     peer.check_unshared()?;
     if module.nmt_stopped {
         return Err(Cause::NmtStopped);
+    }
+    if restart {
+        check_restartable(peer, &module).await?;
     }
     if restart && module.capabilities.is_some() {
         enter(peer, Some(&module)).await?;

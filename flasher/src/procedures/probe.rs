@@ -3,7 +3,9 @@
 
 use elmbflash_protocol::{ByteAddress, Chip, Trailer, eeprom, object};
 
-use crate::handover::{Purpose, approach, put_back, serial_of_one, take_control};
+use crate::handover::{
+    Purpose, approach, check_restartable, put_back, serial_of_one, take_control,
+};
 use crate::memory::{
     Bootloader, Findings, Programmer, Write, blank_page, discover, prove_write, sealed_length,
     stored_crc,
@@ -35,6 +37,9 @@ impl Probe {
     /// What was seen is kept even if this fails. A bootloader that differs is no failure.
     pub async fn run(&mut self, peer: &Peer<'_>, writes: bool) -> Result<(), Cause> {
         let found = approach(peer, Purpose::Borrow).await?;
+        if let Some(module) = &found {
+            check_restartable(peer, module).await?;
+        }
         let entered = take_control(peer, found.as_ref()).await;
         if found.is_some() && peer.tracker.is_taken()
             || matches!(entered, Err(Cause::Displaced { .. }))

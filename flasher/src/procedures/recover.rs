@@ -13,12 +13,24 @@ use crate::sdo_client::Peer;
 use crate::{Blame, Cause, Control, Error, Event, Outcome};
 
 /// How long after the first module another may appear, when a whole crate is switched on.
-const POWER_UP_SPREAD: Duration = Duration::from_secs(10);
+pub(super) const POWER_UP_SPREAD: Duration = Duration::from_secs(10);
 
 /// So much of that can pass before the first one has to be held.
 const BEFORE_HOLDING: Duration = Duration::from_millis(1300);
 
-const TICK: Duration = Duration::from_secs(1);
+pub(super) const TICK: Duration = Duration::from_secs(1);
+
+/// Those of `nodes` whose bootloaders are in control. If a module that hangs is alone on the bus,
+/// nobody acknowledges these requests, so their failure means nothing.
+pub(crate) async fn waiting_bootloaders(
+    link: &Link,
+    nodes: impl Iterator<Item = NodeId>,
+) -> Vec<NodeId> {
+    let _ = link.listen_first(Intent::Read).await;
+    let nodes: Vec<_> = nodes.filter(|&node| link.check_node(node, Intent::Read).is_ok()).collect();
+    let modules = scan::scan(link, &nodes).await.unwrap_or_default().modules;
+    modules.iter().filter(|it| it.control == Control::Bootloader).map(|it| it.node).collect()
+}
 
 pub(crate) struct Recovery<'a> {
     link: &'a Link,
@@ -35,20 +47,9 @@ impl<'a> Recovery<'a> {
         Self { link, wanted, since: link.moment(), deadline, waiting: Vec::new() }
     }
 
-    /// If the module that hangs is alone on the bus, nobody acknowledges these requests, so their
-    /// failure means nothing.
     pub async fn look_for_waiting(&mut self) {
-        let link = self.link;
-        if link.listen_first(Intent::Read).await.is_err() {
-            return;
-        }
-        let is_safe = |&node: &NodeId| link.check_node(node, Intent::Read).is_ok();
-        let nodes: Vec<_> = self.candidates().filter(is_safe).collect();
-        if self.appeared().is_empty()
-            && let Ok(survey) = scan::scan(link, &nodes).await
-        {
-            let waiting = survey.modules.iter().filter(|it| it.control == Control::Bootloader);
-            self.waiting = waiting.map(|module| module.node).collect();
+        if self.link.listen_first(Intent::Read).await.is_ok() && self.appeared().is_empty() {
+            self.waiting = waiting_bootloaders(self.link, self.candidates()).await;
         }
     }
 

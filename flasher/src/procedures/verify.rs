@@ -2,10 +2,10 @@
 
 use elmbflash_images::Image;
 
-use crate::handover::{Purpose, identify};
+use crate::handover::{self, Purpose, identify, may_pause};
 use crate::memory::{check_flash, data_beyond, matches_digest};
 use crate::sdo_client::Peer;
-use crate::{Cause, Stage, StoredCrc, Warning};
+use crate::{Cause, Control, FlashCheck, Module, Stage, StoredCrc, Warning};
 
 /// A module holds the image that it was compared with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,13 +19,23 @@ pub struct Verified {
     pub beyond_crc_compared: bool,
 }
 
-pub(crate) async fn verify(peer: &Peer<'_>, image: &Image) -> Result<Verified, Cause> {
+/// Identifies a module that must answer requests, and be alone at its node-ID.
+async fn reach(peer: &Peer<'_>) -> Result<Module, Cause> {
     peer.stage(Stage::Identifying);
     let module = identify(peer, Purpose::Report).await?.ok_or(Cause::NoAnswer)?;
     if !peer.has_answered() {
         return Err(if module.nmt_stopped { Cause::NmtStopped } else { Cause::NoAnswer });
     }
-    peer.check_unshared()?;
+    peer.check_unshared().map(|()| module)
+}
+
+/// Has a module check its flash against its own CRC.
+pub(crate) async fn check_own(peer: &Peer<'_>) -> Result<FlashCheck, Cause> {
+    handover::check_flash(peer, &reach(peer).await?).await
+}
+
+pub(crate) async fn verify(peer: &Peer<'_>, image: &Image) -> Result<Verified, Cause> {
+    let module = reach(peer).await?;
     let stored = match module.stored_crc {
         StoredCrc::Value(stored) => stored,
         StoredCrc::HalfWritten => return Err(Cause::Mismatch(None)),
@@ -38,7 +48,8 @@ pub(crate) async fn verify(peer: &Peer<'_>, image: &Image) -> Result<Verified, C
 
     peer.stage(Stage::Verifying);
     let check = async || {
-        let is_good = check_flash(peer, &sealed).await?;
+        let may_ask = module.control == Control::Bootloader || may_pause(peer).await?.is_ok();
+        let is_good = if may_ask { check_flash(peer, &sealed).await? } else { None };
         if is_good == Some(false) {
             return Err(Cause::Mismatch(None));
         }

@@ -7,9 +7,9 @@ mod twins;
 use std::cell::{Cell, Ref, RefCell};
 use std::time::Duration;
 
+use elmbflash_protocol::NodeId;
 use elmbflash_protocol::object::{DEVICE_NAME, Object};
 use elmbflash_protocol::sdo::UPLOAD;
-use elmbflash_protocol::{NMT_ID, NodeId};
 
 use crate::bus::Frame;
 use crate::link::{Heard, Link, Moment};
@@ -40,6 +40,7 @@ pub(crate) struct Peer<'a> {
     held_since: Cell<Option<Moment>>,
     /// Stopping half-way would leave the module in an unknown state.
     defers_cancel: Cell<bool>,
+    cleared_at: Cell<Option<Duration>>,
     twins: RefCell<TwinWatch>,
     warnings: RefCell<Vec<Warning>>,
 }
@@ -60,6 +61,7 @@ impl<'a> Peer<'a> {
             landmark: Cell::new(None),
             held_since: Cell::new(None),
             defers_cancel: Cell::new(false),
+            cleared_at: Cell::new(None),
             twins: RefCell::default(),
             warnings: RefCell::default(),
         }
@@ -96,6 +98,10 @@ impl<'a> Peer<'a> {
     /// Its EEPROM now gives this node-ID, which is free.
     pub fn expect_at(&self, node: NodeId) {
         self.stored_node.set(Some(node));
+    }
+
+    pub fn is_expected_at(&self, node: NodeId) -> bool {
+        self.stored_node.get() == Some(node)
     }
 
     /// Every node-ID at which it may appear, the present one first.
@@ -260,10 +266,13 @@ impl<'a> Peer<'a> {
         Ok(due)
     }
 
-    /// Sends an NMT command to this node alone.
-    pub async fn command(&self, command: u8, replies: u32) -> Result<Duration, Cause> {
-        self.check()?;
-        self.link.send(Frame::new(NMT_ID, &[command, self.address().get()]), replies).await
+    /// When it last passed the voltage check.
+    pub fn cleared_at(&self) -> Option<Duration> {
+        self.cleared_at.get()
+    }
+
+    pub fn note_cleared(&self) {
+        self.cleared_at.set(Some(self.link.now()));
     }
 
     /// Whether the replies so far have shown a second module at this node-ID.

@@ -39,9 +39,7 @@ pub(crate) enum Fact {
     /// The last [`Step::Stop`] had no effect.
     NotStopped,
     /// The bootloader in control is ours, or is not.
-    Bootloader {
-        ours: bool,
-    },
+    Bootloader { ours: bool },
     /// The flash holds the image that was to be written.
     Written,
     /// The flash holds the application that it held before the last write was noted.
@@ -50,6 +48,9 @@ pub(crate) enum Fact {
     EepromVerified,
     /// The first write has had no effect.
     EepromUnchanged,
+    /// An application runs, and is about to be stopped for the first time.
+    Application { operational: bool },
+    /// An application runs again.
     Running,
 }
 
@@ -87,6 +88,8 @@ pub(crate) enum Finding {
 #[derive(Default)]
 pub(crate) struct StateTracker {
     woken: Cell<bool>,
+    /// `Some` if an application was found running, with whether it was in NMT Operational.
+    found_operational: Cell<Option<bool>>,
     told_to_start: Cell<bool>,
     control: Cell<Control>,
     control_before: Cell<Control>,
@@ -131,6 +134,7 @@ impl StateTracker {
             Fact::NothingWritten => self.close_write(self.flash.get()),
             Fact::EepromVerified => self.eeprom_is_new.set(self.eeprom_is_open.replace(false)),
             Fact::EepromUnchanged => self.eeprom_is_open.set(false),
+            Fact::Application { operational } => self.found_operational.set(Some(operational)),
             Fact::Running if self.is_taken() => self.control.set(Control::Returned),
             Fact::Running => {}
         }
@@ -154,6 +158,23 @@ impl StateTracker {
     /// Leaving NMT Stopped is all that has happened to its application.
     pub fn was_only_woken(&self) -> bool {
         self.woken.get() && self.control.get() == Control::NotTaken
+    }
+
+    pub fn was_woken(&self) -> bool {
+        self.woken.get()
+    }
+
+    /// Its bootloader has had control at some time during this command.
+    pub fn was_stopped(&self) -> bool {
+        self.control.get() != Control::NotTaken
+    }
+
+    pub fn found_application(&self) -> bool {
+        self.found_operational.get().is_some()
+    }
+
+    pub fn was_operational(&self) -> bool {
+        self.found_operational.get() == Some(true)
     }
 
     pub fn bootloader_is_ours(&self) -> bool {
