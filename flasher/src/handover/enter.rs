@@ -128,14 +128,13 @@ pub(crate) async fn take_control(
         return Ok(None);
     };
     let is_bootloader = module.control == Control::Bootloader;
-    if !is_bootloader {
-        if !peer.has_answered() {
-            return Err(Cause::NoAnswer);
-        }
-        peer.check_unshared()?;
-        nmt::remember(peer).await?;
+    if !is_bootloader && !peer.has_answered() {
+        return Err(Cause::NoAnswer);
     }
     check_before_stopping(peer, module).await?;
+    if !is_bootloader {
+        nmt::remember(peer).await?;
+    }
     peer.check()?;
     // What answered in a window may have started its application since, unheard.
     let is_stale = !is_open && peer.has_answered() && !peer.has_answered_since(window_end);

@@ -1,6 +1,8 @@
 //! An application's NMT state. In Stopped it answers no SDO, and so looks absent. Only in
 //! Operational does it send PDOs, and most applications leave that state when they restart.
 
+use std::time::Duration;
+
 use elmbflash_protocol::object::Object;
 
 use crate::bus::Frame;
@@ -17,6 +19,10 @@ pub(super) const HEARTBEAT_TIME: Object = Object { index: 0x1017, sub: 0 };
 
 const GUARD_REQUESTS: u32 = 3;
 const GUARD_REQUESTS_IF_SILENT: u32 = 2;
+
+/// A guarding reply has a lower priority than any SDO, so it waits while our work on other modules
+/// fills the wire, for so long at most.
+const LONGEST_YIELD: Duration = Duration::from_secs(3);
 
 /// NMT has no reply, so a command may be lost unnoticed.
 const START_COMMANDS: u32 = 4;
@@ -38,11 +44,20 @@ pub(super) async fn is_stopped(peer: &Peer<'_>) -> Result<bool, Cause> {
 async fn guard(peer: &Peer<'_>, requests: u32, knows: impl Fn() -> bool) -> Result<(), Cause> {
     let id = peer.address().boot_up_id();
     let request = Frame::of_any_kind(id.into(), false, true, &[0]).expect("an 11-bit identifier");
+    let latest = peer.link.now() + LONGEST_YIELD;
     for _ in 0..requests {
-        if !knows() {
-            peer.check()?;
-            let mut due = peer.link.send(request, 1).await?;
-            peer.until_late(&mut due, peer.grace(), || knows().then_some(())).await?;
+        if knows() {
+            break;
+        }
+        peer.check()?;
+        let mut due = peer.link.send(request, 1).await?;
+        peer.link.await_guard_reply(peer.address(), due);
+        while peer.until_late(&mut due, peer.grace(), || knows().then_some(())).await?.is_none() {
+            let busy_until = peer.link.last_reply_at().min(latest);
+            if busy_until <= due {
+                break;
+            }
+            due = busy_until;
         }
     }
     Ok(())

@@ -22,6 +22,9 @@ use crate::sdo_client::{Patience, Peer, Request, abort_in};
 use crate::state::Flash;
 use crate::{Cause, Control, Voltages, Warning};
 
+/// For so long after a full check, it is enough that the set voltage is still 0.
+const RECHECK_TIME: Duration = Duration::from_millis(500);
+
 /// What the voltage check allows, if it does not refuse.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Clearance {
@@ -52,14 +55,17 @@ pub(super) async fn clear(peer: &Peer<'_>, expected: Control) -> Result<Clearanc
     if !supply::is_supply(peer) || peer.cleared_at() == Some(peer.link.now()) {
         return Ok(Clearance::Granted);
     }
+    let began = peer.link.moment();
     if expected == Control::Bootloader {
-        let is_certain = peer.heard().bootloader_in_control(peer.link.now());
-        if is_certain || !supply::answers_as_supply(peer).await? {
+        let is_certain = peer.heard().bootloader_in_control(began.time);
+        if is_certain || supply::set_volts(peer).await?.is_none() {
             return Ok(Clearance::Granted);
         }
+    } else if was_just_cleared(peer) && supply::set_volts(peer).await? == Some(0) {
+        peer.note_cleared();
+        return Ok(Clearance::Granted);
     }
     // Waiting out a silence can take longer than the window of a bootloader that starts meanwhile.
-    let began = peer.link.moment();
     let reset = async {
         peer.until(NO_DEADLINE, || peer.announced_since(began).then_some(())).await.map(|_| None)
     };
@@ -85,6 +91,11 @@ pub(super) async fn clear(peer: &Peer<'_>, expected: Control) -> Result<Clearanc
     }
     peer.note_cleared();
     Ok(Clearance::Granted)
+}
+
+fn was_just_cleared(peer: &Peer<'_>) -> bool {
+    let started = peer.heard().program_started().map(|at| at.time);
+    peer.cleared_at().is_some_and(|at| Some(at) > started && peer.link.now() < at + RECHECK_TIME)
 }
 
 /// Writes to 5E00h. Old applications jump without a reply, so only an abort or the emergency that

@@ -36,9 +36,9 @@ pub(super) fn is_supply(peer: &Peer<'_>) -> bool {
     peer.link.supplies.borrow().contains(&peer.node)
 }
 
-/// Whether a program that has a set voltage answers at once. No bootloader has one.
-pub(super) async fn answers_as_supply(peer: &Peer<'_>) -> Result<bool, Cause> {
-    Ok(peer.read_number(SET_VOLTS, Patience::Once).await?.value().is_some())
+/// The voltage that is set, if a single request gets it. No bootloader has one.
+pub(super) async fn set_volts(peer: &Peer<'_>) -> Result<Option<u32>, Cause> {
+    Ok(peer.read_number(SET_VOLTS, Patience::Once).await?.value())
 }
 
 pub(super) async fn read(peer: &Peer<'_>) -> Result<Reading, Cause> {

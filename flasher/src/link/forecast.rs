@@ -6,14 +6,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use elmbflash_protocol::NodeId;
-
 #[derive(Default)]
 pub(super) struct Forecast {
     /// When all that was sent, and the replies to it, should have crossed the wire.
     clear_at: Duration,
-    /// When the reply to each node's last request is due, until one has come.
-    awaited: BTreeMap<NodeId, Duration>,
+    /// When the reply on each identifier is due, until one has come.
+    awaited: BTreeMap<u16, Duration>,
     /// When the last reply was due, and when it came.
     last_reply: (Duration, Duration),
 }
@@ -26,16 +24,20 @@ impl Forecast {
         self.clear_at
     }
 
-    pub fn await_reply(&mut self, node: NodeId, due: Duration) {
-        self.awaited.insert(node, due);
+    pub fn await_reply(&mut self, id: u16, due: Duration) {
+        self.awaited.insert(id, due);
     }
 
-    pub fn hear_reply(&mut self, node: NodeId, now: Duration) {
-        let Some(due) = self.awaited.remove(&node) else { return };
+    pub fn hear_reply(&mut self, id: u16, now: Duration) {
+        let Some(due) = self.awaited.remove(&id) else { return };
         self.last_reply = (due, now);
         if due == self.clear_at {
             self.clear_at = now;
         }
+    }
+
+    pub fn last_reply_at(&self) -> Duration {
+        self.last_reply.1
     }
 
     /// What was `due` then cannot come before this.

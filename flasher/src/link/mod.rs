@@ -246,9 +246,19 @@ impl Link {
         self.forecast.borrow().revise(due)
     }
 
+    /// When any node last answered one of our requests.
+    pub fn last_reply_at(&self) -> Duration {
+        self.forecast.borrow().last_reply_at()
+    }
+
     /// The next frame on `node`'s SDO reply identifier answers the one that is `due` then.
     pub fn await_reply(&self, node: NodeId, due: Duration) {
-        self.forecast.borrow_mut().await_reply(node, due);
+        self.forecast.borrow_mut().await_reply(node.sdo_reply_id(), due);
+    }
+
+    /// As [`await_reply`](Self::await_reply), for a guarding request.
+    pub fn await_guard_reply(&self, node: NodeId, due: Duration) {
+        self.forecast.borrow_mut().await_reply(node.boot_up_id(), due);
     }
 
     fn due_time(&self, cost: Duration) -> Duration {
@@ -274,9 +284,9 @@ impl Link {
         }
         if let Some(node) = NodeId::new(id as u8 & 0x7F) {
             self.heard_mut(node).hear(node, frame, self.moment());
-            if frame.data_id() == Some(node.sdo_reply_id()) {
-                self.forecast.borrow_mut().hear_reply(node, self.now());
-            }
+        }
+        if !frame.is_remote() {
+            self.forecast.borrow_mut().hear_reply(id, self.now());
         }
     }
 }

@@ -72,5 +72,5 @@ fn it_is_a_warning_unless_idle_is_required_and_its_voltage_is_never_written() {
     assert_eq!(rack.module(0).voltage(), 900);
 
     let (backup, warnings) = rack.warned(|flasher| flasher.read_eeprom(node(1)));
-    assert!(backup.is_ok() && matches!(warnings[..], [Warning::Live(_)]));
+    assert!(backup.is_ok() && matches!(warnings[..], [Warning::Paused(_), Warning::Live(_)]));
 }

@@ -241,5 +241,5 @@ fn the_stream_goes_to_the_identifier_that_is_chosen() {
     options.stream_id = StreamId::new(0x6A0).unwrap();
     rack.flash(&image, &options).unwrap();
     rack.assert_runs(0, &image);
-    assert!(rack.sent().all(|frame| [0x000, 0x601, 0x6A0].contains(&frame.id())));
+    assert!(rack.sent().all(|frame| [0x000, 0x601, 0x701, 0x6A0].contains(&frame.id())));
 }
