@@ -1,4 +1,4 @@
-//! An emulated AT90CAN, and a rig that runs the shipped firmware on it.
+//! A rig that runs the shipped firmware on the emulated AT90CAN.
 //!
 //! ```
 //! use elmbflash_protocol::{Chip, object};
@@ -18,6 +18,7 @@ pub mod firmware;
 mod process;
 mod rig;
 mod setup;
+mod simavr;
 
 use elmbflash_protocol::Chip;
 
@@ -25,6 +26,7 @@ pub use assembler::assemble;
 pub use process::{elmbflash, python};
 pub use rig::Rig;
 pub use setup::Setup;
+pub use simavr::Simavr;
 
 /// The chips that our bootloader runs on.
 pub const CHIPS: [Chip; 2] = [Chip::At90can64, Chip::At90can128];

@@ -1,7 +1,7 @@
 //! The watchdog and the 16-bit timers.
 
 use elmbflash_protocol::Chip;
-use elmbflash_tests::chip::{Fuses, Rule, register};
+use elmbflash_tests::chip::{Fuses, register};
 
 use crate::program::*;
 
@@ -57,10 +57,4 @@ fn a_compare_match_clears_the_count_and_its_flag_is_cleared_by_a_one() {
         2: await_set TIFR1, OCF1A $ sbi IO(TIFR1), OCF1A $ inc r2 $ rjmp 2b");
     // Every 100 × 64 cycles, for 120,000 cycles.
     assert_eq!(chip.data()[2], 18);
-}
-
-#[test]
-fn what_is_not_modelled_is_not_made_up() {
-    assert_breaks("put TCCR0A, 1 $ lds r2, TCNT0", Rule::NotModelled("timer 0's count"));
-    assert_breaks("sleep", Rule::NotModelled("sleep"));
 }

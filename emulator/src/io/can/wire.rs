@@ -2,8 +2,9 @@
 
 use elmbflash_flasher::bus::Frame;
 
-use super::mob::{AERR, BERR, Mode, TXOK};
-use super::{Can, ENA, MOBS};
+use super::interrupts::{BOFFIT, BXOK};
+use super::mob::{AERR, BERR, Mode, RXOK, TXOK};
+use super::{Can, ENA, LISTEN, MOBS, SYNTTC, TTC};
 
 /// Bits of CANGSTA.
 const TXBSY: u8 = 0x10;
@@ -11,9 +12,6 @@ const RXBSY: u8 = 0x08;
 const ENFG: u8 = 0x04;
 const BOFF: u8 = 0x02;
 const ERRP: u8 = 0x01;
-
-/// In CANGIT.
-const BOFFIT: u8 = 0x40;
 
 /// Recessive bits that show an idle bus.
 const IDLE_BITS: u64 = 11;
@@ -40,6 +38,12 @@ pub struct Wire {
 }
 
 impl Can {
+    /// Its bit rate with this I/O clock, unless it is in standby.
+    pub fn bitrate(&self, clock_hz: u32) -> Option<u32> {
+        let bit = self.bits(1);
+        (self.general.control & ENA != 0).then(|| ((u64::from(clock_hz) + bit / 2) / bit) as u32)
+    }
+
     /// Whether it takes part in a bus at `bitrate`, give or take half a percent.
     pub fn is_on_bus(&self, clock_hz: u32, bitrate: u32, now: u64) -> bool {
         let needed_clock = self.bits(bitrate.into());
@@ -51,8 +55,8 @@ impl Can {
     /// The frame that it wants to send, and from which cycle: that of the lowest waiting object.
     pub fn offer(&self) -> Option<(Frame, u64)> {
         self.wire.sending.map(|(_, offer)| offer).or_else(|| {
-            let mob = &self.mobs[self.next_to_send()?];
-            Some((mob.frame(), mob.ready_at.max(self.wire.joins_at).max(self.wire.recovers_at)))
+            let index = self.next_to_send().filter(|_| !self.is_in_mode(LISTEN))?;
+            Some((self.mobs[index].frame(), self.ready_at(index)))
         })
     }
 
@@ -61,21 +65,20 @@ impl Can {
         self.note_frame(true, now);
     }
 
-    pub fn send_ended(&mut self, now: u64) {
-        if let Some((index, _)) = self.wire.sending.take() {
-            self.mobs[index].raise(TXOK);
-            self.general.enabled_mobs &= !(1 << index);
-            self.wire.send_errors = self.wire.send_errors.saturating_sub(1);
-        }
+    /// Returns the object and the frame that it has sent.
+    pub fn send_ended(&mut self, now: u64) -> Option<(usize, Frame)> {
         self.note_frame(false, now);
+        let (index, (frame, _)) = self.wire.sending.take()?;
+        self.complete(index, TXOK, now);
+        self.wire.send_errors = self.wire.send_errors.saturating_sub(1);
+        Some((index, frame))
     }
 
     /// The lowest matching object that is enabled by now takes the frame. One that is enabled
     /// later is too late.
     pub fn receive_started(&mut self, frame: &Frame, now: u64) {
         self.wire.sending = None;
-        let matches =
-            |i: &usize| self.mobs[*i].mode() == Mode::Receive && self.mobs[*i].accepts(frame);
+        let matches = |i: &usize| self.mobs[*i].receives() && self.mobs[*i].accepts(frame);
         let hit = self.enabled().find(matches);
         self.wire.overruns += usize::from(hit.is_none() && (0..MOBS).any(|i| matches(&i)));
         self.wire.receiving = hit.map(|index| (index, *frame));
@@ -87,27 +90,40 @@ impl Can {
 
     pub fn receive_ended(&mut self, frame: &Frame, now: u64) {
         if let Some((index, _)) = self.wire.receiving.take().filter(|(_, bound)| bound == frame) {
-            self.mobs[index].take_data(frame);
-            self.general.enabled_mobs &= !(1 << index);
+            let (ready_at, mob) = (now + self.bits(1), &mut self.mobs[index]);
+            if frame.is_remote() && mob.replies_by_itself() {
+                mob.prepare_reply(ready_at);
+            } else {
+                mob.take_data(frame);
+                self.complete(index, RXOK, now);
+            }
         }
         self.note_frame(false, now);
     }
 
     /// The bus reports only frames that succeed. So a frame that has waited through the time of a
     /// whole one, with nothing on the wire, has gone unacknowledged. That makes a node error
-    /// passive, but never takes it off the bus, and it tries for ever.
-    pub fn notice_silence(&mut self, now: u64) {
+    /// passive, but never takes it off the bus, and it tries for ever, except in TTC mode.
+    ///
+    /// Returns whether it has raised a flag.
+    pub fn notice_silence(&mut self, now: u64) -> bool {
         let patience = self.bits(LONGEST_FRAME_BITS);
         if now < self.wire.last_event_at + patience {
-            return;
+            return false;
         }
         (self.wire.sending, self.wire.receiving, self.wire.frame_on_wire) = (None, None, false);
-        let Some((index, (_, ready_at))) = self.next_to_send().zip(self.offer()) else { return };
-        if self.is_enabled(now) && now >= ready_at + patience {
-            self.mobs[index].raise(AERR);
+        let overdue =
+            |&index: &usize| self.is_enabled(now) && now >= self.ready_at(index) + patience;
+        let Some(index) = self.next_to_send().filter(overdue) else { return false };
+        self.mobs[index].raise(AERR);
+        if !self.is_in_mode(LISTEN) {
             self.wire.send_errors = (self.wire.send_errors + 8).min(ERROR_PASSIVE);
-            self.wire.last_event_at = now;
         }
+        if self.is_in_mode(TTC) {
+            self.general.enabled_mobs &= !(1 << index);
+        }
+        self.wire.last_event_at = now;
+        true
     }
 
     /// The bus is disturbed for `cycles`. The controller then recovers by itself, after 128 times
@@ -128,19 +144,19 @@ impl Can {
 
     pub(super) fn join(&mut self, now: u64) {
         self.wire.joins_at = now + self.bits(IDLE_BITS);
+        self.general.timer.start(self.wire.joins_at);
     }
 
     /// CANGSTA.
     pub(super) fn status(&self, now: u64) -> u8 {
         let sending = self.wire.sending.is_some();
-        let flags = [
+        crate::io::bits([
             (TXBSY, sending),
             (RXBSY, self.wire.frame_on_wire && !sending),
             (ENFG, self.is_enabled(now)),
             (BOFF, now < self.wire.recovers_at),
             (ERRP, self.wire.send_errors >= ERROR_PASSIVE),
-        ];
-        flags.into_iter().map(|(bit, set)| bit * u8::from(set)).sum()
+        ])
     }
 
     pub(super) fn is_sending_or_waiting(&self, index: usize) -> bool {
@@ -159,8 +175,32 @@ impl Can {
         self.general.control & ENA != 0 && now >= self.wire.joins_at || self.wire.sending.is_some()
     }
 
+    fn is_in_mode(&self, mode: u8) -> bool {
+        self.general.control & mode != 0
+    }
+
+    /// The object has sent or received its frame.
+    fn complete(&mut self, index: usize, flag: u8, now: u64) {
+        self.mobs[index].raise(flag);
+        self.mobs[index].stamp(self.general.timer.count(now));
+        self.general.enabled_mobs &= !(1 << index);
+        let buffers = self.mobs[index].mode() == Mode::FrameBuffer;
+        if buffers && self.frame_buffer() & self.general.enabled_mobs == 0 {
+            self.general.interrupt_flags |= BXOK;
+        }
+    }
+
+    fn ready_at(&self, index: usize) -> u64 {
+        self.mobs[index].ready_at.max(self.wire.joins_at).max(self.wire.recovers_at)
+    }
+
     fn enabled(&self) -> impl Iterator<Item = usize> {
-        (0..MOBS).filter(|index| self.general.enabled_mobs >> index & 1 != 0)
+        let mut rest = self.general.enabled_mobs;
+        std::iter::from_fn(move || {
+            let lowest = (rest != 0).then(|| rest.trailing_zeros() as usize)?;
+            rest &= rest - 1;
+            Some(lowest)
+        })
     }
 
     fn next_to_send(&self) -> Option<usize> {
@@ -169,5 +209,8 @@ impl Can {
 
     fn note_frame(&mut self, on_wire: bool, now: u64) {
         (self.wire.frame_on_wire, self.wire.last_event_at) = (on_wire, now);
+        if self.is_in_mode(TTC) && self.is_in_mode(SYNTTC) != on_wire {
+            self.general.captured = self.general.timer.count(now);
+        }
     }
 }

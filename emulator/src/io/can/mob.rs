@@ -3,7 +3,7 @@
 use elmbflash_flasher::bus::Frame;
 use fastrand::Rng;
 
-use crate::chip::register::{CANCDMOB, CANIDM4, CANIDT4, CANSTMH, CANSTMOB};
+use crate::register::{CANCDMOB, CANIDM4, CANIDT4, CANSTMH, CANSTML, CANSTMOB};
 
 /// Bits of CANSTMOB.
 pub const DLCW: u8 = 0x80;
@@ -32,6 +32,7 @@ pub enum Mode {
     FrameBuffer,
 }
 
+#[derive(Default)]
 pub struct Mob {
     /// CANSTMOB to CANSTMH.
     registers: [u8; (CANSTMH - CANSTMOB) as usize + 1],
@@ -40,12 +41,14 @@ pub struct Mob {
     pub data: [u8; 8],
     /// The cycle from which it has been waiting to send.
     pub ready_at: u64,
+    /// Whether a remote frame has turned it into a sender.
+    replying: bool,
 }
 
 impl Mob {
     pub fn undefined(rng: &mut Rng) -> Self {
         let registers = std::array::from_fn(|_| rng.u8(..));
-        Self { registers, defined: 0, data: rng.u64(..).to_le_bytes(), ready_at: 0 }
+        Self { registers, data: rng.u64(..).to_le_bytes(), ..Self::default() }
     }
 
     pub fn get(&self, register: u8) -> u8 {
@@ -57,13 +60,37 @@ impl Mob {
         self.defined |= 1 << (register - CANSTMOB);
     }
 
+    /// A write to CANCDMOB.
+    pub fn configure(&mut self, control: u8, ready_at: u64) {
+        self.set(CANCDMOB, control);
+        (self.ready_at, self.replying) = (ready_at, false);
+    }
+
+    /// Turns the remote frame that it has taken into the header of its reply.
+    pub fn prepare_reply(&mut self, ready_at: u64) {
+        self.set(CANIDT4, self.get(CANIDT4) & !(RTR as u8));
+        self.set(CANCDMOB, self.get(CANCDMOB) & !RPLV);
+        (self.ready_at, self.replying) = (ready_at, true);
+    }
+
+    pub fn stamp(&mut self, time: u16) {
+        (CANSTML..).zip(time.to_le_bytes()).for_each(|(register, byte)| self.set(register, byte));
+    }
+
     pub fn raise(&mut self, flags: u8) {
         self.registers[0] |= flags;
     }
 
     pub fn mode(&self) -> Mode {
+        if self.replying {
+            return Mode::Send;
+        }
         [Mode::Disabled, Mode::Send, Mode::Receive, Mode::FrameBuffer]
             [usize::from(self.get(CANCDMOB) >> 6)]
+    }
+
+    pub fn receives(&self) -> bool {
+        matches!(self.mode(), Mode::Receive | Mode::FrameBuffer)
     }
 
     pub fn replies_by_itself(&self) -> bool {
@@ -124,7 +151,6 @@ impl Mob {
         if !frame.is_remote() {
             self.data[..frame.data().len()].copy_from_slice(frame.data());
         }
-        self.raise(RXOK);
     }
 
     fn is_extended(&self) -> bool {
