@@ -1,13 +1,13 @@
 //! What the chip remembers of a run, in bounded memory, so that a report can say where and when.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::fmt;
 use std::time::Duration;
 
 use elmbflash_flasher::bus::Frame;
 use elmbflash_protocol::ByteAddress;
 
-use super::{EmulatedChip, Reset, State};
+use super::{EmulatedChip, Reset, State, Wait};
 use crate::cpu::byte_address;
 use crate::rule::{Rule, Violation};
 
@@ -41,6 +41,8 @@ pub struct Restart {
     pub origin: Origin,
     /// Whether the code that was running is in the boot section.
     pub in_bootloader: bool,
+    /// For a reset by the watchdog, the [`waits`](EmulatedChip::waits) just before it.
+    pub waits: Vec<Wait>,
 }
 
 /// Why a program stopped running. It displays as a sentence.
@@ -85,6 +87,7 @@ pub struct Observations {
     pub restarts: Vec<Restart>,
     pub violations: Vec<Violation>,
     pub eeprom_changes: BTreeMap<u16, Origin>,
+    pub eeprom_written: BTreeSet<u16>,
     pub recent_frames: VecDeque<(Frame, Origin)>,
     pub first_frames: BTreeMap<u32, Origin>,
     /// The deepest stack of the applications that have ended.
@@ -122,11 +125,12 @@ impl EmulatedChip {
         if let Some(rule) = self.io.alerts.broken.take() {
             self.note_violation(rule, self.cpu.last);
         }
-        if let Some(address) = self.io.eeprom.changed.take()
-            && !self.history.seen.eeprom_changes.contains_key(&address)
-        {
-            let origin = self.last_instruction();
-            self.history.seen.eeprom_changes.insert(address, origin);
+        if let Some((address, changed)) = self.io.eeprom.written.take() {
+            let (origin, seen) = (self.last_instruction(), &mut self.history.seen);
+            seen.eeprom_written.insert(address);
+            if changed {
+                seen.eeprom_changes.entry(address).or_insert(origin);
+            }
         }
         if let Some(mob) = self.io.can.queued.take() {
             self.history.queued_by[mob] = self.last_instruction();
@@ -147,9 +151,11 @@ impl EmulatedChip {
     }
 
     pub(super) fn note_restart(&mut self, cause: RestartCause, origin: Origin) {
-        let restarts = &mut self.history.seen.restarts;
-        if restarts.len() < MOST_RESTARTS {
-            restarts.push(Restart { cause, origin, in_bootloader: self.in_boot_section });
+        if self.history.seen.restarts.len() < MOST_RESTARTS {
+            let bitten = cause == RestartCause::Reset(Reset::Watchdog);
+            let waits = if bitten { self.waits() } else { Vec::new() };
+            let in_bootloader = self.in_boot_section;
+            self.history.seen.restarts.push(Restart { cause, origin, in_bootloader, waits });
         }
     }
 

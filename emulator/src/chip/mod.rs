@@ -156,6 +156,11 @@ impl EmulatedChip {
         self.state = State::Awake;
     }
 
+    /// Clears MCUSR. After a reset, the bootloader then starts as after an application's jump.
+    pub fn clear_reset_flags(&mut self) {
+        self.io.reset_flags = 0;
+    }
+
     /// Cuts the power now. What was being written is left undefined.
     pub fn power_off(&mut self) {
         self.io.lose_power(self.cpu.cycle, &mut self.rng);

@@ -112,6 +112,11 @@ impl EmulatedChip {
         self.history.seen.eeprom_changes.iter().map(|(&address, origin)| (address, origin))
     }
 
+    /// Each EEPROM address that was written, in order, even with the value that it had.
+    pub fn eeprom_written(&self) -> impl Iterator<Item = u16> {
+        self.history.seen.eeprom_written.iter().copied()
+    }
+
     /// What queued a frame that the chip has sent: the latest such frame among the last 1024, or
     /// else the first with its identifier.
     pub fn origin_of(&self, frame: &Frame) -> Option<&Origin> {

@@ -15,8 +15,8 @@ pub const EERIE: u8 = 0x08;
 pub struct Eeprom {
     pub memory: Vec<u8>,
     pub writes: usize,
-    /// The address of a byte that the last instruction changed.
-    pub changed: Option<u16>,
+    /// The address that the last instruction wrote, and whether its byte changed.
+    pub written: Option<(u16, bool)>,
     /// 8.5 ms, in ticks.
     duration: u64,
     address: [u8; 2],
@@ -33,7 +33,7 @@ impl Eeprom {
         Self {
             memory: vec![ERASED; chip.eeprom_size().into()],
             writes: 0,
-            changed: None,
+            written: None,
             duration: u64::from(clock_hz) * 85 / 10_000,
             address: [0; 2],
             data: 0,
@@ -105,7 +105,7 @@ impl Eeprom {
         } else if value & EEWE != 0 {
             let enabled = now.cycle <= std::mem::take(&mut self.enabled_until);
             if alerts.require(enabled, Rule::EepromNotEnabled) {
-                self.changed = (self.memory[index] != self.data).then_some(index as u16);
+                self.written = Some((index as u16, self.memory[index] != self.data));
                 self.memory[index] = self.data;
                 self.writes += 1;
                 self.busy_until = now.tick + self.duration;
