@@ -43,10 +43,9 @@ pub(super) fn check_records(text: &[u8]) -> Result<(), ImageError> {
         ([b'S', b'0'..=b'3', ..], _) => {
             ("a Motorola S-record file", "avr-objcopy -I srec -O ihex IN OUT.hex")
         }
-        (_, [Some(6), Some(4)]) => (
-            "in Atmel's generic format",
-            "srec_cat IN -Atmel_Generic_LittleEndian -o OUT.hex -intel",
-        ),
+        (_, [Some(6), Some(4)]) => {
+            ("in Atmel's generic format", "srec_cat IN -Atmel_Generic_BigEndian -o OUT.hex -intel")
+        }
         // `srec_cat` reads only the form with 16-bit words.
         (_, [Some(4 | 6), Some(2)]) => {
             ("EEPROM data in Atmel's generic format", "cut -d: -f2 IN | xxd -r -p > OUT.bin")

@@ -193,3 +193,18 @@ fn an_eeprom_backup_stands_at_address_0_and_is_never_flashed() {
         assert!(desk.refusal(&format!("flash {file} --bus sim")).contains("EEPROM backup"));
     }
 }
+
+#[test]
+fn the_advised_conversions_give_the_same_code() {
+    let desk = Desk::new();
+    let code = desk.application(600);
+    desk.run("srec_cat app.bin -binary -o records -motorola");
+    // Each line of Atmel's format has a word's address, and the instruction as a number.
+    let line = |(at, word): (usize, &[u8])| format!("{at:06x}:{:02x}{:02x}\n", word[1], word[0]);
+    desk.write("generic", code.chunks(2).enumerate().map(line).collect::<String>());
+    for name in ["records", "generic"] {
+        let refusal = desk.refusal(&format!("inspect {name}"));
+        desk.run(&refusal.split('`').nth(1).unwrap().replace("IN", name));
+        assert!(desk.section("OUT.hex", Chip::At90can64).starts_with(&code), "{name}");
+    }
+}
