@@ -20,9 +20,6 @@ use crate::values::{self, Nodes};
 
 const LISTENING_STEP: Duration = Duration::from_millis(100);
 
-/// Heartbeats and an iseg EBS's announcements usually come once a second.
-const LISTENING_AT_EACH_RATE: Duration = Duration::from_millis(1200);
-
 #[derive(Args)]
 pub struct Scan {
     /// Ask only these nodes, such as 1,5,10-20 [default: 1-127]
@@ -51,7 +48,7 @@ impl Scan {
         let image = self.image.as_deref().map(Image::read).transpose()?;
         image.as_ref().map(Image::check).transpose()?;
         let files = Vec::from_iter(self.image.as_deref());
-        let listening = if self.listen { self.timeout } else { LISTENING_AT_EACH_RATE };
+        let listening = self.listen.then_some(self.timeout);
         let search = Search { listening, may_ask: !self.listen };
         self.connection.scan(console, &files, search, &|flasher| {
             let (survey, failure) = if self.listen {

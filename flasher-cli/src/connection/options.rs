@@ -6,15 +6,13 @@ use std::path::PathBuf;
 
 use clap::Args;
 use elmbflash_flasher::Flasher;
-use elmbflash_flasher::bus::{Bus, BusError};
+use elmbflash_flasher::bus::{Adapter, Bus, BusError};
 use elmbflash_simulator::VirtualBus;
 
 use super::BusName;
 use crate::failure::{Failure, Kind};
 use crate::values::Bitrate;
 use crate::{signals, values};
-
-const DEFAULT_BITRATE: u32 = 125_000;
 
 #[derive(Args)]
 #[command(next_help_heading = "Bus options")]
@@ -41,21 +39,12 @@ pub struct Opened {
 
 impl Opened {
     pub fn new(name: &BusName, bitrate: Option<u32>) -> Result<Self, BusError> {
-        let asked = bitrate.unwrap_or(DEFAULT_BITRATE);
         let BusName::Adapter(adapter) = name else {
-            let bus = Box::new(VirtualBus::with_one_module(asked));
-            return Ok(Self { bus, warnings: Vec::new() });
+            let bus = VirtualBus::with_one_module(bitrate.unwrap_or(Adapter::DEFAULT_BITRATE));
+            return Ok(Self { bus: Box::new(bus), warnings: Vec::new() });
         };
-        let bus = adapter.open(asked)?;
-        let mut warnings = Vec::from_iter(adapter.doubt_about(asked).map(String::from));
-        // A controller's clock may not give the rate exactly.
-        if bitrate.is_some() && bus.bitrate().abs_diff(asked) > asked / 100 {
-            warnings.push(format!(
-                "{adapter} runs at {} bit/s, and --bitrate does not change that; `ip link` does",
-                bus.bitrate()
-            ));
-        }
-        Ok(Self { bus, warnings })
+        let connection = adapter.connect(bitrate)?;
+        Ok(Self { bus: connection.bus, warnings: connection.warnings })
     }
 }
 

@@ -1,12 +1,13 @@
 //! Running `scan`, the one command that may find a bus empty, or not know its bit rate.
 
 use std::fs::File;
+use std::io::IsTerminal;
 use std::path::Path;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use elmbflash_flasher::Flasher;
-use elmbflash_flasher::bus::{Adapter, Bus, BusError, Frame, Tuner};
+use elmbflash_flasher::bus::{Adapter, Bus, BusError, Frame, RateSearch, Risk, Step, Tuner};
 
 use super::{BusName, Connection, settle};
 use crate::console::Console;
@@ -15,18 +16,21 @@ use crate::progress::Progress;
 use crate::report::Report;
 use crate::{signals, values};
 
+/// A user at a terminal gets this long to act on a warning.
+const TIME_TO_REACT: Duration = Duration::from_secs(2);
+
 /// How to look for the modules.
 #[derive(Clone, Copy)]
 pub struct Search {
-    /// At each rate, for `--bitrate auto`.
-    pub listening: Duration,
+    /// How long `--bitrate auto` listens at each rate, unless it is the usual time.
+    pub listening: Option<Duration>,
     /// Whether the work sends frames. If so, it is done at each rate once all were silent.
     pub may_ask: bool,
 }
 
 type Work<'a> = &'a dyn Fn(&mut Flasher) -> Result<Report, Failure>;
 
-struct Survey<'a> {
+struct Scanner<'a> {
     connection: &'a Connection,
     console: &'a Console,
     progress: Progress<'a>,
@@ -47,9 +51,9 @@ impl Connection {
     ) -> Result<Report, Failure> {
         let output = self.trace_file(files)?;
         signals::interrupted();
-        let start = || -> Result<Survey, Failure> {
+        let start = || -> Result<Scanner, Failure> {
             let log = output.map(|output| output.open()).transpose()?;
-            Ok(Survey {
+            Ok(Scanner {
                 connection: self,
                 console,
                 progress: Progress::new(console),
@@ -66,6 +70,9 @@ impl Connection {
         if let Some((adapter, tuner)) = adapter.filter(|_| is_auto).and_then(with_tuner) {
             return start()?.find_bitrate(adapter, tuner);
         }
+        if !search.may_ask && adapter.and_then(Adapter::tuner).is_some() {
+            console.warn(Risk::Acknowledging);
+        }
         let mut bus = self.announce(console, self.options.open_at_any_rate(self.bus()?)?)?;
         let (report, _) = start()?.attempt(&mut *bus)?;
         Ok(match adapter {
@@ -80,45 +87,33 @@ fn with_tuner(adapter: &Adapter) -> Option<(&Adapter, Tuner)> {
     Some((adapter, adapter.tuner()?))
 }
 
-impl Survey<'_> {
-    /// A frame at the wrong rate disturbs a live bus, so none is sent before all were silent.
+impl Scanner<'_> {
     fn find_bitrate(mut self, adapter: &Adapter, mut tuner: Tuner) -> Result<Report, Failure> {
-        let search = self.search;
-        let heard = self.listen(&mut tuner, search.listening)?;
-        let to_try = match &heard {
-            Some(bitrate) => std::slice::from_ref(bitrate),
-            None if search.may_ask => &Tuner::BITRATES,
-            None => &[],
-        };
-        let mut failures = Vec::new();
-        for &bitrate in to_try {
-            if heard.is_none() {
-                self.console.say(format_args!("asking at {}", values::short_bitrate(bitrate)));
-            }
-            let Some(bus) = tuner.join(bitrate)? else { continue };
-            let (report, has_heard) = self.attempt(bus)?;
-            if has_heard {
-                adapter.doubt_about(bitrate).inspect(|doubt| self.console.warn(doubt));
-                return Ok(with_bitrate(report, Some(bitrate)));
-            }
-            check_interruption()?;
-            failures.push(report.failure);
+        let (search, console) = (self.search, self.console);
+        let mut progress = Progress::new(console);
+        let mut rates = RateSearch::new()
+            .may_ask(search.may_ask)
+            .cancel_on(signals::interrupted())
+            .on_step(|step| show(step, &mut progress, console));
+        if let Some(time) = search.listening {
+            rates = rates.listening(time);
         }
+        let mut failures = Vec::new();
+        let found = rates.run(&mut tuner, |bus| match self.attempt(bus) {
+            Ok((report, false)) => {
+                failures.push(report.failure);
+                None
+            }
+            outcome => Some(outcome.map(|(report, _)| report)),
+        })?;
+        if let Some((bitrate, report)) = found {
+            adapter.doubt_about(bitrate).inspect(|doubt| console.warn(doubt));
+            return Ok(with_bitrate(report?, Some(bitrate)));
+        }
+        check_interruption()?;
         // At a wrong rate nobody acknowledges, so only a failure at every rate says something.
         let everywhere = failures.into_iter().reduce(|first, next| next.and(first)).flatten();
         Err(everywhere.unwrap_or_else(|| nothing_at_any_rate(search)))
-    }
-
-    fn listen(&mut self, tuner: &mut Tuner, time: Duration) -> Result<Option<u32>, Failure> {
-        for (done, bitrate) in (0..).zip(Tuner::BITRATES) {
-            let doing = format!("listening at {}", values::short_bitrate(bitrate));
-            self.progress.draw_bar(doing, done, Tuner::BITRATES.len() as u64);
-            if tuner.hears(bitrate, time, signals::interrupted())? {
-                return Ok(Some(bitrate));
-            }
-            check_interruption()?;
-        }
-        Ok(None)
     }
 
     /// Does the work once, and says whether any frame was heard.
@@ -137,6 +132,32 @@ impl Survey<'_> {
             console.warn(warning);
         }
         Ok((report, bus.has_heard))
+    }
+}
+
+fn show(step: Step, progress: &mut Progress, console: &Console) {
+    match step {
+        Step::Listening(bitrate) => {
+            let done = Tuner::BITRATES.iter().take_while(|&&rate| rate != bitrate).count();
+            let doing = format!("listening at {}", values::short_bitrate(bitrate));
+            progress.draw_bar(doing, done as u64, Tuner::BITRATES.len() as u64);
+        }
+        Step::Asking(bitrate) => {
+            console.say(format_args!("asking at {}", values::short_bitrate(bitrate)));
+        }
+        Step::Warning(risk) => {
+            console.warn(risk);
+            if !std::io::stderr().is_terminal() {
+                return;
+            }
+            console
+                .say("note: Ctrl-C within 2 s stops this; --bitrate takes the rate if you know it");
+            let end = Instant::now() + TIME_TO_REACT;
+            while Instant::now() < end && check_interruption().is_ok() {
+                std::thread::sleep(TIME_TO_REACT / 40);
+            }
+        }
+        step => console.say(step),
     }
 }
 

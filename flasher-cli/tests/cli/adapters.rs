@@ -55,7 +55,8 @@ fn there_is_a_warning_at_800k() {
     let user = User::new();
     let mut rack = Rack::new([]);
     rack.run(&user, "scan --listen --timeout 0.1 --bitrate 800k").exits(0).says("750 kbit/s");
-    assert_eq!(rack.run(&user, "scan --listen --timeout 0.1 --bitrate 500k").exits(0).stderr, "");
+    let ran = rack.run(&user, "scan --listen --timeout 0.1 --bitrate 500k").exits(0);
+    assert!(!ran.stderr.contains("750 kbit/s"), "{ran:?}");
 }
 
 #[test]

@@ -1,7 +1,9 @@
 //! Finding the adapter, the bit rate and the modules, and commands on lists of nodes.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use elmbflash_flasher::bus::{Adapter, Bus, RateSearch, Risk, Step};
 use elmbflash_images::Image;
 use elmbflash_simulator::AdapterQuirk::*;
 use elmbflash_simulator::{Neighbour, Sender};
@@ -59,7 +61,11 @@ fn a_live_bus_is_found_by_listening_and_never_disturbed() {
 fn a_silent_bus_is_asked_only_after_every_rate_was_listened_to() {
     let mut rack = Rack::at(250_000, &[], [module(31)]);
     let ran = rack.run(&User::new(), "scan --bitrate auto --node 31").exits(0);
-    ran.prints("--bitrate 250k").prints("MiHV").says("asking at 125k");
+    let said = ran.prints("--bitrate 250k").prints("MiHV").says("two bus-offs").stderr;
+    assert!(
+        said.starts_with("warning: nothing was heard") && said.contains("asking at 125k"),
+        "{said}"
+    );
     let first = rack.bus.log().iter().find(|logged| logged.sender == Sender::Host).unwrap();
     assert!(first.start > Duration::from_secs(5), "{first:?}");
 }
@@ -68,8 +74,38 @@ fn a_silent_bus_is_asked_only_after_every_rate_was_listened_to() {
 fn listening_for_the_rate_never_asks() {
     let mut rack = Rack::new([module(31)]);
     let ran = rack.run(&User::new(), "scan --listen --timeout 0.05 --bitrate auto");
-    ran.exits(4).says("at any bit rate");
+    assert!(!ran.exits(4).says("at any bit rate").stderr.contains("warning"));
     assert_eq!((rack.bus.host_frame_count(), rack.server.disturbances()), (0, 0));
+}
+
+#[test]
+fn joining_without_listen_only_mode_is_warned_of_before_it_happens() {
+    let user = User::new();
+    let mut rack = Rack::at(250_000, &[NoListenOnly], [module(31)]);
+    let ran = rack.run(&user, "scan --listen --timeout 0.05 --bitrate auto").exits(4);
+    assert_eq!(ran.says("two bus-offs").stderr.matches("no listen-only mode").count(), 1);
+    let ran = rack.run(&user, "scan --listen --timeout 0.05").exits(0);
+    ran.says("without listen-only mode").says("two bus-offs");
+    assert!(!user.run("scan --listen --timeout 0.05 --bus sim").stderr.contains("warning"));
+
+    // A library user who cancels at the warning leaves a live bus at another rate undisturbed.
+    for address in 1..=20 {
+        let first = Duration::from_millis(50) * address.into();
+        rack.bus.attach(Neighbour::iseg_ebs(250_000, address, rack.bus.now() + first));
+    }
+    let adapter: Adapter = format!("slcan:{}", rack.server.address()).parse().unwrap();
+    let search = std::thread::spawn(move || {
+        let cancel = AtomicBool::new(false);
+        let on_step = |step| {
+            if step == Step::Warning(Risk::NoListenOnly) {
+                std::thread::sleep(Duration::from_millis(300));
+                cancel.store(true, Ordering::Relaxed);
+            }
+        };
+        RateSearch::new().cancel_on(&cancel).on_step(on_step).listen(&adapter)
+    });
+    rack.server.serve(&mut rack.bus, |_| !search.is_finished()).unwrap();
+    assert_eq!((search.join().unwrap(), rack.server.disturbances()), (Ok(None), 0));
 }
 
 #[test]

@@ -9,7 +9,8 @@ use super::{Bus, BusError, Mode, Tuner};
 
 /// Where a CAN adapter is: `can0`, `slcan:PORT`, `slcan:PORT@BAUD`, `slcan:HOST:PORT`,
 /// `python-can:INTERFACE:CHANNEL`, or a short form of that such as `kvaser:0`. python-can runs in
-/// the Python that `ELMBFLASH_PYTHON` names, or else in one on the `PATH`.
+/// the Python that `ELMBFLASH_PYTHON` names, or else in one on the `PATH`. Where there are several
+/// SYSTEC or IXXAT devices, a name such as `systec:0@3` or `ixxat:0@HW123456` says which.
 ///
 /// ```no_run
 /// use elmbflash_flasher::bus::{Adapter, Frame};
@@ -29,11 +30,39 @@ enum Kind {
     PythonCan(Channel),
 }
 
+/// An open bus, from [`Adapter::connect`].
+#[non_exhaustive]
+pub struct Connection {
+    /// Dropping it closes the adapter.
+    pub bus: Box<dyn Bus + Send>,
+    /// Reasons why the bus may not run at the rate that was asked for.
+    pub warnings: Vec<String>,
+}
+
 impl Adapter {
+    /// The bit rate of a bus whose rate nobody has given.
+    pub const DEFAULT_BITRATE: u32 = 125_000;
+
+    /// As [`open`](Self::open), at the default rate unless one is given, and with warnings about
+    /// the rate.
+    pub fn connect(&self, bitrate: Option<u32>) -> Result<Connection, BusError> {
+        let asked = bitrate.unwrap_or(Self::DEFAULT_BITRATE);
+        let bus = self.open(asked)?;
+        let mut warnings = Vec::from_iter(self.doubt_about(asked).map(String::from));
+        // A controller's clock may not give the rate exactly.
+        if bitrate.is_some() && bus.bitrate().abs_diff(asked) > asked / 100 {
+            warnings.push(format!(
+                "{self} runs at {} bit/s, and --bitrate does not change that; `ip link` does",
+                bus.bitrate()
+            ));
+        }
+        Ok(Connection { bus, warnings })
+    }
+
     /// Opens the bus; dropping it closes the adapter. A SocketCAN interface keeps the bit rate
     /// that the system gave it, which [`Bus::bitrate`] tells; `bitrate` counts only if it has none.
     pub fn open(&self, bitrate: u32) -> Result<Box<dyn Bus + Send>, BusError> {
-        #[cfg(target_os = "linux")]
+        #[cfg(all(target_os = "linux", feature = "socketcan"))]
         if let Some(interface) = self.interface() {
             return Ok(Box::new(super::socketcan::SocketCan::open(interface, bitrate)?));
         }
@@ -43,14 +72,26 @@ impl Adapter {
     /// Opens an adapter of any kind that exchanges slcan's lines, which is all but SocketCAN.
     pub(super) fn open_lines(&self, bitrate: u32, mode: Mode) -> Result<Slcan, BusError> {
         match &self.0 {
+            #[cfg(not(feature = "serial"))]
+            Kind::Serial { path, .. } => Err(BusError::without_feature(path, "serial")),
+            #[cfg(feature = "serial")]
             Kind::Serial { path, baud } => Slcan::on_serial_port(path, *baud, bitrate, mode),
             Kind::Tcp { address } => Slcan::over_tcp(address, bitrate, mode),
             Kind::PythonCan(channel) => channel.open(bitrate, mode),
+            Kind::SocketCan { interface } if cfg!(target_os = "linux") => {
+                Err(BusError::without_feature(interface, "socketcan"))
+            }
             Kind::SocketCan { interface } => Err(BusError::new(
                 format!("{interface} would be a SocketCAN interface, which only Linux has"),
                 "use a value that `elmbflash buses` lists, such as slcan:COM3 or kvaser:0",
             )),
         }
+    }
+
+    /// Whether the name alone shows that the adapter has no listen-only mode. An slcan adapter must
+    /// be asked.
+    pub(super) fn lacks_listen_only(&self) -> bool {
+        matches!(&self.0, Kind::PythonCan(channel) if !channel.has_listen_only())
     }
 
     /// A way to try several bit rates, unless the rate is not ours to set, as with SocketCAN.
@@ -64,9 +105,9 @@ impl Adapter {
 
     /// The bit rate that the system gave a SocketCAN interface. A virtual one has none.
     pub fn configured_bitrate(&self) -> Option<u32> {
-        #[cfg(target_os = "linux")]
+        #[cfg(all(target_os = "linux", feature = "socketcan"))]
         return super::socketcan::configured_bitrate(self.interface()?);
-        #[cfg(not(target_os = "linux"))]
+        #[cfg(not(all(target_os = "linux", feature = "socketcan")))]
         None
     }
 
@@ -174,6 +215,7 @@ mod tests {
         for (text, printed) in [
             ("slcan:socket://localhost:3333", "slcan:localhost:3333"),
             ("python-can:kvaser:0", "kvaser:0"),
+            ("python-can:systec:1@3", "systec:1@3"),
             ("pcan:PCAN_USBBUS1", "pcan:PCAN_USBBUS1"),
             ("python-can:slcan:socket://[::1]:1", "python-can:slcan:socket://[::1]:1"),
         ] {

@@ -1,7 +1,5 @@
 //! Listing the adapters of this computer. No port or channel is opened, and nothing is sent.
 
-use serialport::{SerialPortInfo, SerialPortType};
-
 use super::{Adapter, BusError, python_can};
 
 /// What [`discover`] found.
@@ -30,9 +28,10 @@ pub struct Found {
 pub fn discover() -> Discovery {
     let mut discovery = Discovery::default();
     let lists = [
-        #[cfg(target_os = "linux")]
+        #[cfg(all(target_os = "linux", feature = "socketcan"))]
         ("socketcan", Ok(super::socketcan::interfaces())),
-        ("serial", serial_ports()),
+        #[cfg(feature = "serial")]
+        ("serial", super::slcan::serial_ports()),
         ("python-can", python_can::channels()),
     ];
     for (kind, list) in lists {
@@ -43,31 +42,4 @@ pub fn discover() -> Discovery {
         }));
     }
     discovery
-}
-
-fn serial_ports() -> Result<Vec<(String, String)>, BusError> {
-    // The library panics without this folder, which a container may lack.
-    if cfg!(target_os = "linux") && std::fs::read_dir("/sys/class/tty").is_err() {
-        return Ok(Vec::new());
-    }
-    let ports = serialport::available_ports().map_err(|error| {
-        BusError::new(
-            format!("cannot list the serial ports: {error}"),
-            "name the port yourself: --bus slcan:PORT",
-        )
-    })?;
-    Ok(ports.into_iter().map(describe).collect())
-}
-
-fn describe(port: SerialPortInfo) -> (String, String) {
-    let description = match port.port_type {
-        SerialPortType::UsbPort(usb) => {
-            let id = format!("USB {:04x}:{:04x}", usb.vid, usb.pid);
-            let parts = [usb.manufacturer, usb.product, usb.serial_number, Some(id)];
-            parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
-        }
-        SerialPortType::BluetoothPort => "Bluetooth".into(),
-        _ => String::new(),
-    };
-    (format!("slcan:{}", port.port_name), description)
 }

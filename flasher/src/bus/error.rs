@@ -1,7 +1,8 @@
 //! Why a bus failed.
 
 /// A failure of the adapter or the wire, as opposed to one of a module.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{cause}")]
 pub struct BusError {
     cause: String,
     help: String,
@@ -13,16 +14,16 @@ impl BusError {
         Self { cause: cause.into(), help: help.into() }
     }
 
+    /// For a kind of adapter whose Cargo feature was dropped.
+    pub(super) fn without_feature(name: &str, feature: &str) -> Self {
+        Self::new(
+            format!("cannot open {name}: this program was built without support for it"),
+            format!("build it with the feature `{feature}` of elmbflash-flasher"),
+        )
+    }
+
     /// What to do next.
     pub fn help(&self) -> &str {
         &self.help
     }
 }
-
-impl std::fmt::Display for BusError {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.cause)
-    }
-}
-
-impl std::error::Error for BusError {}

@@ -1,12 +1,47 @@
 //! CAN adapters, behind one trait.
+//!
+//! This opens a bus by its name, finds its bit rate and scans it. The adapter is a simulated one on
+//! a TCP port, and the name could as well be `can0`, `slcan:COM3` or `kvaser:0`.
+//!
+//! ```
+//! use elmbflash_flasher::Flasher;
+//! use elmbflash_flasher::bus::{Adapter, RateSearch};
+//! use elmbflash_protocol::NodeId;
+//! # use elmbflash_simulator::{Neighbour, SlcanServer, VirtualBus};
+//! # let (tell, told) = std::sync::mpsc::channel();
+//! # std::thread::spawn(move || {
+//! #     let mut bus = VirtualBus::with_one_module(250_000);
+//! #     for address in 1..=4 {
+//! #         let first = std::time::Duration::from_millis(250) * address.into();
+//! #         bus.attach(Neighbour::iseg_ebs(250_000, address, first));
+//! #     }
+//! #     let mut server = SlcanServer::on_loopback(0, &[]).unwrap();
+//! #     tell.send(format!("slcan:{}", server.address())).unwrap();
+//! #     server.serve(&mut bus, |_| true)
+//! # });
+//! # let name = told.recv()?;
+//!
+//! let adapter: Adapter = name.parse()?;
+//! let bitrate = RateSearch::new().on_step(|step| eprintln!("{step}")).listen(&adapter)?;
+//! assert_eq!(bitrate, Some(250_000));
+//!
+//! let mut connection = adapter.connect(bitrate)?;
+//! let found = Flasher::new(&mut *connection.bus).scan(&[NodeId::DEFAULT])?;
+//! assert_eq!(found.modules[0].name.as_deref(), Some("MiHV"));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Two default features can be dropped with their dependencies: `serial` for serial ports, and
+//! `socketcan`. Without one, its adapters are not listed, and opening one is an error that says so.
 
 mod adapter;
 mod discovery;
 mod error;
 mod frame;
 mod python_can;
+mod search;
 mod slcan;
-#[cfg(target_os = "linux")]
+#[cfg(all(target_os = "linux", feature = "socketcan"))]
 mod socketcan;
 mod trace;
 mod tuner;
@@ -14,10 +49,11 @@ mod wire;
 
 use std::time::Duration;
 
-pub use adapter::Adapter;
+pub use adapter::{Adapter, Connection};
 pub use discovery::{Discovery, Found, discover};
 pub use error::BusError;
 pub use frame::Frame;
+pub use search::{RateSearch, Risk, Step};
 /// For the simulator's adapter and the fuzzer; no promise to others.
 #[doc(hidden)]
 pub use slcan::codec as slcan_codec;
@@ -30,8 +66,11 @@ pub use wire::wire_time;
 enum Mode {
     /// Also for a command that only listens: a lone module's frames need our acknowledgement.
     Normal,
-    /// Where the adapter has it.
+    /// The adapter neither acknowledges frames nor flags errors. If it may lack that mode, its
+    /// channel stays closed.
     ListenOnly,
+    /// As `ListenOnly` where the adapter has that mode, and else as `Normal`.
+    ListenOnlyIfAble,
 }
 
 /// A CAN bus. It owns the clock, so that a simulated one can run ahead of the wall.

@@ -13,8 +13,10 @@ const STEP: Duration = Duration::from_millis(50);
 pub struct Tuner {
     adapter: Adapter,
     open: Option<Slcan>,
-    /// It has opened before, but not at the rate to come, which may be why it fails to.
+    /// The adapter has opened at another rate, so a failure to open may only mean that it lacks this one.
     may_lack_rate: bool,
+    /// It may have no listen-only mode, and is to listen without one.
+    joins_to_listen: bool,
 }
 
 impl Tuner {
@@ -23,7 +25,7 @@ impl Tuner {
         [125_000, 250_000, 500_000, 1_000_000, 50_000, 100_000, 20_000, 10_000, 800_000];
 
     pub(super) fn new(adapter: Adapter) -> Self {
-        Self { adapter, open: None, may_lack_rate: false }
+        Self { adapter, open: None, may_lack_rate: false, joins_to_listen: false }
     }
 
     /// Whether a frame passes at `bitrate` within `time`, and before `cancel` is set. Nothing is
@@ -34,7 +36,33 @@ impl Tuner {
         time: Duration,
         cancel: &AtomicBool,
     ) -> Result<bool, BusError> {
-        let Some(bus) = self.tune(bitrate, Mode::ListenOnly)? else { return Ok(false) };
+        self.hears_with_warning(bitrate, time, cancel, &mut || {})
+    }
+
+    /// As [`hears`](Self::hears). It calls `warn` once, before an adapter that may have no
+    /// listen-only mode first joins the bus.
+    pub(super) fn hears_with_warning(
+        &mut self,
+        bitrate: u32,
+        time: Duration,
+        cancel: &AtomicBool,
+        warn: &mut dyn FnMut(),
+    ) -> Result<bool, BusError> {
+        if !self.joins_to_listen {
+            self.joins_to_listen = self.adapter.lacks_listen_only()
+                || match self.tune(bitrate, Mode::ListenOnly)? {
+                    Some(bus) => bus.declined_to_listen,
+                    None => return Ok(false),
+                };
+            self.joins_to_listen.then(warn);
+        }
+        if self.joins_to_listen
+            && (cancel.load(Ordering::Relaxed)
+                || self.tune(bitrate, Mode::ListenOnlyIfAble)?.is_none())
+        {
+            return Ok(false);
+        }
+        let Some(bus) = &mut self.open else { return Ok(false) };
         let end = bus.now().saturating_add(time);
         while bus.now() < end && !cancel.load(Ordering::Relaxed) {
             if let Some(frame) = bus.receive(end.min(bus.now() + STEP))? {

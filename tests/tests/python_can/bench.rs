@@ -26,8 +26,14 @@ pub struct Bench {
 impl Bench {
     /// The folder holds `app.hex`.
     pub fn new() -> Self {
+        Self::with_serial("B001")
+    }
+
+    pub fn with_serial(serial: &str) -> Self {
         let mut bus = VirtualBus::new(125_000, 0);
-        let module = bus.attach(Module::builder(Chip::At90can64, NodeId::DEFAULT).running());
+        let module = Module::builder(Chip::At90can64, NodeId::DEFAULT)
+            .serial(serial.as_bytes().try_into().unwrap());
+        let module = bus.attach(module.running());
         let noise = (0..3000u32).map(|at| crc32(&(at * at).to_le_bytes()) as u8);
         let code: Vec<u8> = [0x0C, 0x94].into_iter().chain(noise).collect();
         let (server, folder) = (SlcanServer::on_pty(&[]).unwrap(), TempDir::new().unwrap());
@@ -55,6 +61,18 @@ impl Bench {
         command.env("PYTHONDONTWRITEBYTECODE", "1");
         command.env("PORT", self.server.address()).env("FAULT", fault);
         command
+    }
+
+    /// With python-can's own drivers, and one of the stand-ins in `libraries`.
+    pub fn over_library(&self, library: &str, fault: &str, line: &str) -> Command {
+        let mut command = self.command(fault, line);
+        command.env("PYTHONPATH", repository("tests/tests/python_can/libraries"));
+        command.env("LIBRARY", library);
+        command
+    }
+
+    pub fn port(&self) -> &str {
+        self.server.address()
     }
 
     #[track_caller]

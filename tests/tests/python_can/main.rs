@@ -1,9 +1,11 @@
 //! The real `elmbflash` through the real python-can: with its slcan interface, with its vendors'
-//! interfaces where no driver is installed, and with stand-ins for those.
+//! interfaces where no driver is installed, with stand-ins for those, and with
+//! stand-ins for the libraries beneath them.
 
 mod bench;
 mod drivers;
 mod installation;
+mod libraries;
 mod lifetime;
 
 use elmbflash_protocol::Chip;

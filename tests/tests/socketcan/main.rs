@@ -40,7 +40,7 @@ fn advice<'a>(output: &'a str, cause: &str) -> &'a str {
 }
 
 #[test]
-fn a_module_is_updated_over_vcan_and_through_a_short_slow_queue() {
+fn a_module_is_updated_over_vcan_through_a_short_slow_queue_and_across_a_bus_off() {
     let mut guest = boot();
     // With `echo`, a frame reaches other sockets when it leaves the queue, as on a real wire.
     guest.run(&format!("{LOAD_CAN} && insmod vcan.ko echo=1 && insmod sch_tbf.ko"));
@@ -61,6 +61,22 @@ fn a_module_is_updated_over_vcan_and_through_a_short_slow_queue() {
     assert!(guest.run("elmbflash scan --bus vcan0").contains("MiHV"));
     let queue = guest.run("tc -s qdisc show dev vcan0");
     assert!(queue.contains("dropped") && !queue.contains("dropped 0,"), "the queue never filled");
+
+    // This does by hand what the kernel does at a bus-off with `restart-ms`: it drops the queue, and
+    // reports the bus-off and then the restart.
+    guest.run("tc qdisc change dev vcan0 root tbf rate 32kbit burst 32 limit 16000");
+    let sent = "cat /sys/class/net/vcan0/statistics/tx_packets";
+    let fault = format!(
+        "until [ \"$(grep -c 6D0# trace)\" -gt 100 ]; do sleep 0.05; done 2>/dev/null; \
+         tc qdisc del dev vcan0 root; cansend vcan0 20000040#0000000000000000; sleep 0.2; \
+         {sent} >held; sleep 0.5; {sent} >>held; cansend vcan0 20000100#0000000000000000"
+    );
+    let target = "second.bin --bus vcan0 --node 31";
+    guest.run(&format!("({fault}) & elmbflash flash {target} --protocol stream --trace trace"));
+    guest.run(&format!("elmbflash verify {target}"));
+    let counts = guest.run("cat held");
+    let [before, after] = counts.split_whitespace().collect::<Vec<_>>()[..] else { panic!() };
+    assert_eq!(before, after, "frames were sent during the bus-off");
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use super::Channel;
-use super::process::{Process, Said};
+use super::link::{Link, Said};
 use crate::bus::BusError;
 use crate::bus::slcan::Port;
 
@@ -17,24 +17,18 @@ const ECHO_TIME: Duration = Duration::from_secs(2);
 const MOST_ECHOES: usize = 256;
 
 pub(super) struct Bridge {
-    process: Process,
+    link: Link,
     channel: Channel,
     /// Frames that the driver has yet to take, and since when it has had the first of them.
     untaken: (usize, Instant),
     sent: VecDeque<(String, Instant)>,
-    /// The bridge ends with its first failure.
+    /// A channel is of no use after its first failure.
     failure: Option<BusError>,
 }
 
 impl Bridge {
-    pub fn new(process: Process, channel: Channel) -> Self {
-        Self {
-            process,
-            channel,
-            untaken: (0, Instant::now()),
-            sent: VecDeque::new(),
-            failure: None,
-        }
+    pub fn new(link: Link, channel: Channel) -> Self {
+        Self { link, channel, untaken: (0, Instant::now()), sent: VecDeque::new(), failure: None }
     }
 
     fn is_echo(&mut self, line: &str) -> bool {
@@ -44,10 +38,10 @@ impl Bridge {
     }
 
     fn next_line(&mut self, timeout: Duration) -> Result<Option<String>, BusError> {
-        match self.process.next(timeout.min(LONGEST_SEND / 10)) {
+        match self.link.next(timeout.min(LONGEST_SEND / 10)) {
             Said::Line(line) => return Ok(Some(line)),
             Said::Word(word, text) => {
-                return Err(self.channel.explain(&word, &text, &self.process.python));
+                return Err(self.channel.explain(&word, &text, self.link.python()));
             }
             Said::Ended(how) => return Err(self.channel.lost(&how)),
             Said::Nothing => {}
@@ -64,8 +58,7 @@ impl Bridge {
 impl Port for Bridge {
     fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
         let (line, now) = (String::from_utf8_lossy(bytes.trim_ascii()), Instant::now());
-        // If the bridge has ended, the next read says why.
-        let _ = self.process.write(format!("{line}\n").as_bytes());
+        self.link.write(&line);
         let (count, since) = self.untaken;
         self.untaken = (count + 1, if count == 0 { now } else { since });
         self.sent.push_back((line.into(), now));

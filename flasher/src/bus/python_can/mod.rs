@@ -2,12 +2,13 @@
 //! as slcan lines, so they are paced as an slcan adapter's are.
 
 mod bridge;
+mod link;
 mod process;
 
 use super::slcan::Slcan;
 use super::{BusError, Mode};
 use bridge::Bridge;
-use process::{Process, STARTING_TIME};
+use link::{Link, STARTING_TIME};
 
 /// The interfaces that have a short form, each with what must be installed for it. Their drivers
 /// all queue many frames, and say when they are full.
@@ -25,6 +26,9 @@ const VENDORS: [(&str, &str); 7] = [
 const WITHOUT_BITRATE: [&str; 5] =
     ["serial", "socketcan", "socketcand", "udp_multicast", "virtual"];
 
+/// python-can can open these interfaces in listen-only mode.
+const WITH_LISTEN_ONLY: [&str; 6] = ["kvaser", "nixnet", "pcan", "slcan", "systec", "vector"];
+
 /// A channel of one of python-can's interfaces.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Channel {
@@ -33,7 +37,8 @@ pub(super) struct Channel {
 }
 
 impl Channel {
-    /// `python-can:INTERFACE:CHANNEL`, or `VENDOR:CHANNEL`.
+    /// `python-can:INTERFACE:CHANNEL`, or `VENDOR:CHANNEL`. SYSTEC's and IXXAT's channels may end in
+    /// `@DEVICE`.
     pub fn parse(text: &str) -> Option<Self> {
         let long = text.strip_prefix("python-can:");
         let (interface, channel) = long.unwrap_or(text).split_once(':')?;
@@ -46,16 +51,31 @@ impl Channel {
         !WITHOUT_BITRATE.contains(&&*self.interface)
     }
 
+    pub fn has_listen_only(&self) -> bool {
+        WITH_LISTEN_ONLY.contains(&&*self.interface)
+    }
+
     pub fn open(&self, bitrate: u32, mode: Mode) -> Result<Slcan, BusError> {
-        let task = if mode == Mode::ListenOnly { "listen" } else { "normal" };
-        let mut process =
-            Process::start(&[task, &self.interface, &self.channel, &bitrate.to_string()])?;
-        match process.next_word(STARTING_TIME) {
+        // Only one process may open a SYSTEC device, whichever of its channels it uses.
+        let link = match &*self.interface {
+            "systec" => {
+                Link::shared(self.channel.split_once('@').map_or("", |(_, device)| device))?
+            }
+            _ => Link::start()?,
+        };
+        let mode = if mode == Mode::Normal { "normal" } else { "listen" };
+        let hex = |text: &str| text.bytes().map(|byte| format!("{byte:02x}")).collect::<String>();
+        link.write(&format!(
+            "!open {mode} {bitrate} {} {}",
+            hex(&self.interface),
+            hex(&self.channel)
+        ));
+        match link.next_word(STARTING_TIME) {
             Ok((word, _)) if word == "ready" => {}
-            Ok((word, text)) => return Err(self.explain(&word, &text, &process.python)),
+            Ok((word, text)) => return Err(self.explain(&word, &text, link.python())),
             Err(how) => return Err(self.lost(&how)),
         }
-        let bridge = Box::new(Bridge::new(process, self.clone()));
+        let bridge = Box::new(Bridge::new(link, self.clone()));
         Ok(Slcan::behind_bridge(bridge, &self.to_string(), bitrate, self.driver().is_some()))
     }
 
@@ -82,6 +102,14 @@ impl Channel {
                 format!("cannot open the channel {self}: {text}"),
                 "check the channel (`elmbflash buses` lists them), that the adapter is plugged in \
                  and offers this --bitrate, and that no other program uses it",
+            ),
+            "kvaser-ioctl" => BusError::new(
+                format!("cannot open the channel {self}: {text}"),
+                format!(
+                    "this is a known fault of python-can 4.6.1 with some of Kvaser's drivers (its \
+                     reports 2015 and 2050), and 4.5.0 works: run \
+                     `{python} -m pip install python-can==4.5.0`"
+                ),
             ),
             "full" => BusError::new(
                 format!("the transmit queue of {self} stays full: {text}"),
@@ -114,10 +142,11 @@ impl std::fmt::Display for Channel {
 
 /// The name and the description of each channel that python-can finds.
 pub(super) fn channels() -> Result<Vec<(String, String)>, BusError> {
-    let mut process = Process::start(&["list"])?;
+    let link = Link::start()?;
+    link.write("!list");
     let (mut channels, mut name) = (Vec::new(), String::new());
     loop {
-        let (word, text) = process.next_word(STARTING_TIME).map_err(|how| {
+        let (word, text) = link.next_word(STARTING_TIME).map_err(|how| {
             BusError::new(
                 format!("python-can did not list its adapters: {how}"),
                 "name the channel yourself, as in --bus kvaser:0",

@@ -1,145 +1,103 @@
 //! The Python process that runs the bridge.
 
-use std::ffi::{OsStr, OsString};
+use std::collections::HashMap;
+use std::ffi::OsStr;
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::process::{Child, Command, Stdio};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::process::{Child, ChildStdin, Command, ExitStatus, Stdio};
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::bus::BusError;
-
 const SCRIPT: &str = include_str!("bridge.py");
-const VARIABLE: &str = "ELMBFLASH_PYTHON";
-const USUAL_NAMES: &[&str] =
-    if cfg!(windows) { &["python", "py", "python3"] } else { &["python3", "python"] };
+const VENDORS: &str = include_str!("vendors.py");
 
-/// For Python to start, and again for a driver to load. A virus scanner can make either slow.
-pub(super) const STARTING_TIME: Duration = Duration::from_secs(30);
 /// The script gives a driver two seconds to close.
-const CLOSING_TIME: Duration = Duration::from_secs(3);
+pub(super) const CLOSING_TIME: Duration = Duration::from_secs(3);
 const LAST_WORDS_TIME: Duration = Duration::from_millis(500);
 const LONGEST_LINE: u64 = 2000;
 
-/// A line from the bridge.
-pub(super) enum Said {
-    /// `!WORD TEXT`.
-    Word(String, String),
-    /// A frame, or the acknowledgement of one.
-    Line(String),
-    Nothing,
-    /// It has ended, as this text says.
-    Ended(String),
-}
+/// Where the lines of each link go, by its number. It is `None` once the bridge's output has ended.
+type Routes = Mutex<Option<HashMap<usize, Sender<String>>>>;
 
 pub(super) struct Process {
     pub python: String,
-    child: Child,
-    lines: Receiver<String>,
-    last_complaint: Receiver<String>,
+    child: Mutex<Child>,
+    input: Mutex<Option<ChildStdin>>,
+    routes: Arc<Routes>,
+    last_complaint: Mutex<Receiver<String>>,
+    ending: OnceLock<String>,
 }
 
 impl Process {
-    /// In the first Python that has python-can.
-    pub fn start(arguments: &[&str]) -> Result<Self, BusError> {
-        let chosen = std::env::var_os(VARIABLE).filter(|python| !python.is_empty());
-        let candidates = match &chosen {
-            Some(python) => vec![python.clone()],
-            None => USUAL_NAMES.iter().map(OsString::from).collect(),
-        };
-        let (mut lacking, mut broken) = (None, None);
-        for python in candidates {
-            let name = python.to_string_lossy();
-            let reason = match Self::spawn(&python, arguments) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound && chosen.is_none() => {
-                    continue;
-                }
-                Err(error) => error.to_string(),
-                Ok(mut process) => match process.next_word(STARTING_TIME) {
-                    Ok((word, _)) if word == "python-can" => return Ok(process),
-                    Ok((_, reason)) => {
-                        lacking.get_or_insert(no_python_can(&name, &reason));
-                        continue;
-                    }
-                    Err(reason) => reason,
-                },
-            };
-            let origin = if chosen.is_some() { format!(" ({VARIABLE})") } else { String::new() };
-            broken.get_or_insert(format!("cannot run {name}{origin} as Python: {reason}"));
-        }
-        Err(lacking.unwrap_or_else(|| no_python(broken)))
-    }
-
-    fn spawn(python: &OsStr, arguments: &[&str]) -> io::Result<Self> {
+    /// Starts the bridge. Also returns the lines of link 0, on which it says whether it can work.
+    pub fn spawn(python: &OsStr) -> io::Result<(Self, Receiver<String>)> {
         // `-c` puts the current folder first on the path, where anyone may have left a `can.py`.
         let loader = format!(
-            "import sys; sys.path[:] = filter(None, sys.path); exec(sys.stdin.buffer.read({}))",
+            "import sys; sys.path[:] = filter(None, sys.path); read = sys.stdin.buffer.read; \
+             exec(read({}), vars(sys.modules.setdefault('vendors', type(sys)('vendors')))); \
+             exec(read({}))",
+            VENDORS.len(),
             SCRIPT.len()
         );
         let mut command = Command::new(python);
-        command.arg("-c").arg(loader).args(arguments).env("PYTHONSAFEPATH", "1");
+        command.arg("-c").arg(loader).env("PYTHONSAFEPATH", "1");
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         keep_from_the_terminal(&mut command);
         let mut child = command.spawn()?;
 
         let (stdout, stderr) = (child.stdout.take(), child.stderr.take());
         let ((line, lines), (complaint, last_complaint)) = (mpsc::channel(), mpsc::channel());
-        thread::spawn(move || lines_of(stdout.expect("a pipe")).try_for_each(|l| line.send(l)));
+        let routes = Arc::new(Mutex::new(Some(HashMap::from([(0, line)]))));
+        let shared = routes.clone();
+        thread::spawn(move || route(stdout.expect("a pipe"), &shared));
         thread::spawn(move || lines_of(stderr.expect("a pipe")).last().map(|l| complaint.send(l)));
-        let mut process =
-            Self { python: python.to_string_lossy().into(), child, lines, last_complaint };
-        // A program that has ended already says why through its output.
-        let _ = process.write(SCRIPT.as_bytes());
-        Ok(process)
+        let process = Self {
+            python: python.to_string_lossy().into(),
+            input: Mutex::new(child.stdin.take()),
+            child: Mutex::new(child),
+            routes,
+            last_complaint: Mutex::new(last_complaint),
+            ending: OnceLock::new(),
+        };
+        process.write(&[VENDORS, SCRIPT].concat());
+        Ok((process, lines))
     }
 
-    pub fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.child.stdin.as_mut().ok_or(io::ErrorKind::BrokenPipe)?.write_all(bytes)
+    /// The number and the lines of a further link, unless the bridge has ended.
+    pub fn add_link(&self) -> Option<(usize, Receiver<String>)> {
+        let (line, lines) = mpsc::channel();
+        let mut routes = lock(&self.routes);
+        let number = routes.as_ref()?.len();
+        routes.as_mut()?.insert(number, line);
+        Some((number, lines))
     }
 
-    pub fn next(&mut self, timeout: Duration) -> Said {
-        match self.lines.recv_timeout(timeout) {
-            Ok(line) => match line.strip_prefix('!') {
-                Some(told) => {
-                    let (word, text) = told.split_once(' ').unwrap_or((told, ""));
-                    Said::Word(word.into(), text.into())
-                }
-                None => Said::Line(line),
-            },
-            Err(RecvTimeoutError::Timeout) => Said::Nothing,
-            Err(RecvTimeoutError::Disconnected) => Said::Ended(self.ending()),
-        }
+    /// A failure is ignored, because a bridge that has ended says why through its output.
+    pub fn write(&self, text: &str) {
+        let _ = lock(&self.input).as_mut().map(|input| input.write_all(text.as_bytes()));
     }
 
-    /// The next word and its text, or why none came.
-    pub fn next_word(&mut self, timeout: Duration) -> Result<(String, String), String> {
-        let deadline = Instant::now() + timeout;
-        loop {
-            match self.next(deadline.saturating_duration_since(Instant::now())) {
-                Said::Word(word, text) => return Ok((word, text)),
-                Said::Ended(how) => return Err(how),
-                _ if Instant::now() < deadline => {}
-                _ => return Err(format!("it did not respond within {} s", timeout.as_secs())),
-            }
-        }
+    /// Says how it has ended, once its output has.
+    pub fn ending(&self) -> &str {
+        self.ending.get_or_init(|| {
+            let status = self.stop().map_or(String::new(), |status| format!(" ({status})"));
+            let complaint = lock(&self.last_complaint).recv_timeout(LAST_WORDS_TIME);
+            let complaint =
+                complaint.map_or(String::new(), |text| format!(", last saying: {text}"));
+            format!("it ended{status}{complaint}")
+        })
     }
 
-    fn ending(&mut self) -> String {
-        let status = self.stop().map_or(String::new(), |status| format!(" ({status})"));
-        let complaint = self.last_complaint.recv_timeout(LAST_WORDS_TIME);
-        let complaint = complaint.map_or(String::new(), |text| format!(", last saying: {text}"));
-        format!("it ended{status}{complaint}")
-    }
-
-    /// The end of its input tells it to close the adapter and go.
-    fn stop(&mut self) -> io::Result<std::process::ExitStatus> {
-        drop(self.child.stdin.take());
-        let deadline = Instant::now() + CLOSING_TIME;
-        while self.child.try_wait()?.is_none() && Instant::now() < deadline {
+    /// Closes the bridge's input, which tells it to close the adapter and end.
+    fn stop(&self) -> io::Result<ExitStatus> {
+        drop(lock(&self.input).take());
+        let (mut child, deadline) = (lock(&self.child), Instant::now() + CLOSING_TIME);
+        while child.try_wait()?.is_none() && Instant::now() < deadline {
             thread::sleep(Duration::from_millis(5));
         }
-        self.child.kill()?;
-        self.child.wait()
+        child.kill()?;
+        child.wait()
     }
 }
 
@@ -148,6 +106,21 @@ impl Drop for Process {
         // It fails only for a process that is gone.
         let _ = self.stop();
     }
+}
+
+/// No value here is left half-changed by a panic, so a poisoned lock is taken all the same.
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Gives each line of the bridge's `output` to the link whose number it starts with.
+fn route(output: impl Read, routes: &Routes) {
+    let deliver = |line: &str| {
+        let (number, text) = line.split_once(' ')?;
+        lock(routes).as_ref()?.get(&number.parse().ok()?)?.send(text.into()).ok()
+    };
+    lines_of(output).for_each(|line| _ = deliver(&line));
+    *lock(routes) = None;
 }
 
 /// The terminal's Ctrl-C and hang-up must reach us alone.
@@ -163,7 +136,7 @@ fn keep_from_the_terminal(command: &mut Command) {
     }
 }
 
-/// Those that are not blank, in bounded memory.
+/// The lines that are not blank. Long ones are cut, so that memory is bounded.
 fn lines_of(pipe: impl Read) -> impl Iterator<Item = String> {
     let mut pipe = BufReader::new(pipe);
     let next = move || {
@@ -172,25 +145,4 @@ fn lines_of(pipe: impl Read) -> impl Iterator<Item = String> {
         (length > 0).then(|| String::from_utf8_lossy(line.trim_ascii()).into_owned())
     };
     std::iter::from_fn(next).filter(|line| !line.is_empty())
-}
-
-fn no_python(broken: Option<String>) -> BusError {
-    let absent = || format!("there is no Python on the PATH ({})", USUAL_NAMES.join(", "));
-    BusError::new(
-        broken.unwrap_or_else(absent),
-        format!(
-            "vendors' adapters need Python 3 with python-can: install them, or set {VARIABLE} to \
-             the path of a Python that has it"
-        ),
-    )
-}
-
-fn no_python_can(python: &str, reason: &str) -> BusError {
-    BusError::new(
-        format!("{python} cannot import python-can: {reason}"),
-        format!(
-            "run `{python} -m pip install --upgrade python-can`, or set {VARIABLE} to the path of \
-             a Python that has it"
-        ),
-    )
 }

@@ -8,6 +8,8 @@ mod lead;
 mod outbox;
 mod port;
 mod refusals;
+#[cfg(feature = "serial")]
+mod serial;
 mod setup;
 
 use std::collections::VecDeque;
@@ -20,9 +22,8 @@ use failures::check_bitrate;
 use firmware::Firmware;
 use outbox::{Next, Outbox};
 pub(super) use port::Port;
-
-/// USB adapters ignore it, and most others start at it.
-const DEFAULT_BAUD: u32 = 115_200;
+#[cfg(feature = "serial")]
+pub(super) use serial::serial_ports;
 
 /// Closing drops what the adapter still holds, and we only estimate when that is nothing.
 const CLOSING_MARGIN: Duration = Duration::from_millis(50);
@@ -36,6 +37,8 @@ pub(super) struct Slcan {
     /// `None` for a bridge, which takes frames and no commands.
     firmware: Option<Firmware>,
     has_spoken: bool,
+    /// [`Mode::ListenOnly`] was asked for, and the adapter may lack it, so the channel is closed.
+    pub declined_to_listen: bool,
     opened: Instant,
     decoder: Decoder,
     inbox: VecDeque<Frame>,
@@ -43,17 +46,6 @@ pub(super) struct Slcan {
 }
 
 impl Slcan {
-    pub fn on_serial_port(
-        path: &str,
-        baud: Option<u32>,
-        bitrate: u32,
-        mode: Mode,
-    ) -> Result<Self, BusError> {
-        check_bitrate(bitrate)?;
-        let port = port::Serial::open(path, baud.unwrap_or(DEFAULT_BAUD))?;
-        Self::new(Box::new(port), path, bitrate, baud).open(mode)
-    }
-
     pub fn over_tcp(address: &str, bitrate: u32, mode: Mode) -> Result<Self, BusError> {
         check_bitrate(bitrate)?;
         Self::new(Box::new(port::Tcp::connect(address)?), address, bitrate, None).open(mode)
@@ -78,6 +70,7 @@ impl Slcan {
             mode: Mode::Normal,
             firmware: None,
             has_spoken: false,
+            declined_to_listen: false,
             opened: Instant::now(),
             decoder: Decoder::default(),
             inbox: VecDeque::new(),

@@ -64,7 +64,7 @@ impl Slcan {
 
     pub(super) fn close_channel(&mut self, firmware: Firmware) -> Result<(), BusError> {
         self.command("C", COMMAND_TIMEOUT)?;
-        if self.mode == Mode::ListenOnly && firmware.may_have_silent_mode() {
+        if self.mode != Mode::Normal && firmware.may_have_silent_mode() {
             self.command("M0", COMMAND_TIMEOUT)?;
         }
         Ok(())
@@ -101,13 +101,16 @@ impl Slcan {
             Answer::Accepted if firmware != Firmware::Canable => _ = self.command("X1", timeout)?,
             _ => {}
         }
-        let listens = self.mode == Mode::ListenOnly;
+        let listens = self.mode != Mode::Normal;
         if firmware.may_have_silent_mode() {
             self.command(if listens { "M1" } else { "M0" }, timeout)?;
         }
         self.inbox.clear();
         let listening = if listens { self.command("L", timeout)? } else { Answer::Refused };
+        let is_silent = listening == Answer::Accepted || firmware == Firmware::Canable;
+        self.declined_to_listen = self.mode == Mode::ListenOnly && !is_silent;
         Ok(match listening {
+            _ if self.declined_to_listen => true,
             Answer::Accepted => true,
             Answer::Refused => self.command("O", timeout)? != Answer::Refused,
             // If `L` has opened the channel, this changes nothing.

@@ -87,7 +87,7 @@ impl Lawicel {
             }
             [b'O'] if closed || uccb => can.open(bus, Port::Active),
             [b'O'] if arduino => {}
-            [b'L'] if closed => can.open(bus, Port::ListenOnly),
+            [b'L'] if closed && !self.has(NoListenOnly) => can.open(bus, Port::ListenOnly),
             [b'C'] if !closed || uccb => can.close(bus),
             [b'X', on] if closed && (arduino || self.has(Can232)) => self.auto_poll = on == b'1',
             [b'V'] => return Some(if arduino { "V1013\r" } else { "V0101\r" }),

@@ -36,4 +36,6 @@ pub enum AdapterQuirk {
     WakesAfter(Duration),
     /// It answers neither `V` nor `N`, so nothing tells which firmware it runs.
     Anonymous,
+    /// It has no listen-only mode, and refuses `L`.
+    NoListenOnly,
 }
