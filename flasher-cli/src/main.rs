@@ -1,5 +1,5 @@
 //! The `elmbflash` command: arguments and presentation. The work is done in the libraries.
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 mod arguments;
 mod commands;

@@ -14,8 +14,9 @@ use crate::failure::Kind;
 const ECHO_TIME: Duration = Duration::from_millis(250);
 
 /// From the first call on, Ctrl-C or SIGTERM only sets this flag, so that the command can stop in
-/// good order. A second Ctrl-C ends the program at once. A hang-up is no request to stop: an update
-/// is finished although its terminal is gone.
+/// good order. A second Ctrl-C ends the program at once. On Unix a hang-up is no request to stop: an
+/// update is finished although its terminal is gone. Windows leaves no time for that, so there a
+/// console that closes sets the flag.
 pub fn interrupted() -> &'static Arc<AtomicBool> {
     static FLAG: LazyLock<Arc<AtomicBool>> = LazyLock::new(|| {
         let [interrupted, armed] = [(); 2].map(|()| Arc::new(AtomicBool::new(false)));
@@ -24,6 +25,8 @@ pub fn interrupted() -> &'static Arc<AtomicBool> {
             .and_then(|_| flag::register(SIGTERM, interrupted.clone()))
             .expect("every system lets a program handle these two signals");
         on_hang_up(Arc::default());
+        #[cfg(windows)]
+        windows::handle_console_events();
         let watched = interrupted.clone();
         thread::spawn(move || {
             loop {
@@ -58,4 +61,41 @@ pub fn power_cycle_wanted() -> Arc<AtomicBool> {
     flag::register(signal_hook::consts::SIGUSR1, wanted.clone())
         .expect("every Unix lets a program handle this signal");
     wanted
+}
+
+#[cfg(windows)]
+#[allow(unsafe_code)]
+mod windows {
+    use std::sync::atomic::Ordering;
+
+    use signal_hook::consts::SIGINT;
+
+    const CTRL_C_EVENT: u32 = 0;
+    const CTRL_BREAK_EVENT: u32 = 1;
+
+    #[link(name = "kernel32")]
+    // SAFETY: this is the function's signature, and a function pointer stays valid for ever.
+    unsafe extern "system" {
+        safe fn SetConsoleCtrlHandler(handler: extern "system" fn(u32) -> i32, add: i32) -> i32;
+    }
+
+    pub fn handle_console_events() {
+        SetConsoleCtrlHandler(on_event, true.into());
+    }
+
+    /// Windows calls this on a thread of its own, and asks the next handler if it returns 0.
+    extern "system" fn on_event(event: u32) -> i32 {
+        match event {
+            CTRL_C_EVENT => 0,
+            CTRL_BREAK_EVENT => signal_hook::low_level::raise(SIGINT).is_ok().into(),
+            // The console closes, the user logs off, or the system shuts down. Windows ends the
+            // program when this returns, or after about 5 s, so it waits for `main` to end.
+            _ => {
+                super::interrupted().store(true, Ordering::Relaxed);
+                loop {
+                    std::thread::park();
+                }
+            }
+        }
+    }
 }
