@@ -48,14 +48,18 @@ impl<'a> Existing<'a> {
     }
 
     /// Whether it is a file of ours that cannot be a module's backup: the bytes for a detached
-    /// signature, or a bootloader. A sealed application may be one, since `read` writes the very
+    /// signature, a bootloader, or a JUnit report. A sealed application may be one, since `read` writes the very
     /// file that `seal` does.
     pub fn is_build_product(&self) -> bool {
         let is_bootloader = |image: Image| {
             let start = image.ranges().first().map(|range| range.start);
             Chip::ALL.iter().any(|chip| Some(chip.boot_start()) == start)
         };
-        self.head.starts_with(b"ELMF") || Image::parse("", &self.head).is_ok_and(is_bootloader)
+        let is_report =
+            self.head.starts_with(b"<?xml") && self.head.windows(10).any(|it| it == b"<testsuite");
+        self.head.starts_with(b"ELMF")
+            || is_report
+            || Image::parse("", &self.head).is_ok_and(is_bootloader)
     }
 
     /// Gives it the first free name of `cal.1.hex`, `cal.2.hex` and so on as well, unless one of
