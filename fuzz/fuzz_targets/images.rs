@@ -2,7 +2,7 @@
 #![no_main]
 
 use arbitrary::{Arbitrary, Unstructured};
-use elmbflash_images::{Image, PrivateKey, PublicKey, parse_eeprom};
+use elmbflash_images::{Image, PrivateKey, PublicKey, decode_text, parse_eeprom};
 use elmbflash_protocol::{Chip, crc16};
 
 /// Chance would hardly ever get a checksum right.
@@ -61,5 +61,6 @@ libfuzzer_sys::fuzz_target!(|content: &[u8]| {
     if let Ok(lines) = Vec::arbitrary_take_rest(Unstructured::new(content)) {
         check("app.hex", &hex(lines), chip);
     }
-    drop((PrivateKey::from_pem("key", content), PublicKey::from_pem("key", content)));
+    drop((PrivateKey::from_pem("key", content), decode_text(content)));
+    assert!(!PublicKey::all_from_pem("key", content).is_empty());
 });
