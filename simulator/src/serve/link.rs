@@ -41,7 +41,7 @@ impl Link {
         (Self { address, events, listening, dropped }, feed)
     }
 
-    #[cfg(unix)]
+    #[cfg(all(unix, feature = "pty"))]
     pub(super) fn pty() -> io::Result<Self> {
         use serialport::{SerialPort, TTYPort};
 

@@ -37,7 +37,7 @@ pub struct SlcanServer {
 
 impl SlcanServer {
     /// On a new pseudo-terminal.
-    #[cfg(unix)]
+    #[cfg(all(unix, feature = "pty"))]
     pub fn on_pty(quirks: &[AdapterQuirk]) -> io::Result<Self> {
         Ok(Self { link: Link::pty()?, adapter: Adapter::new(quirks), client: None })
     }
