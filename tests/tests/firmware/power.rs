@@ -168,6 +168,11 @@ fn the_secure_bootloader_survives_every_cut() {
 #[ignore = "takes minutes"]
 fn an_update_succeeds_after_every_cut() {
     PROTOCOLS.into_iter().for_each(|protocol| campaign(Setup::new, protocol, 1));
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn a_secure_update_succeeds_after_every_cut() {
     campaign(secure, Protocol::Stream, 1);
 }
 
