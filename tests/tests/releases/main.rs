@@ -3,3 +3,4 @@
 mod copies;
 mod emulated;
 mod release;
+mod trials;
