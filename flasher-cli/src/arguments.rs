@@ -39,7 +39,7 @@ pub fn parse(mut words: Vec<OsString>) -> Result<Arguments, ExitCode> {
         Arguments::from_arg_matches(&grammar.clone().try_get_matches_from(words)?)
     };
     attempt(&words).map_err(|error| {
-        // Its message quotes the arguments, or parts of them, between lines of its own.
+        // clap quotes the arguments in a message of several lines, so they are escaped beforehand.
         let escaped = words.iter().map(|word| escape::line(&word.to_string_lossy()).into());
         explain(&help::suggest(attempt(&escaped.collect::<Vec<_>>()).err().unwrap_or(error)), json)
     })
@@ -69,7 +69,7 @@ fn variable_holding(value: &str) -> Option<OsString> {
 
 fn explain(error: &clap::Error, json: bool) -> ExitCode {
     let mut text = error.to_string();
-    // It may have come from a variable.
+    // A value from a variable has not been escaped with the arguments.
     if let Some(ContextValue::String(value)) = error.get(ContextKind::InvalidValue) {
         let origin = variable_holding(value).map(|name| format!(" (from {})", name.display()));
         let shown = escape::line(value);

@@ -86,7 +86,7 @@ fn is_first_line(text: &str) -> bool {
         && (is_hex || BASE64_STARTS.iter().any(|start| text.starts_with(start)))
 }
 
-/// Without the `--option=` or `-o` in front of it.
+/// `word` without the `--option=` or `-o` at its start.
 fn value_of(word: &str) -> &str {
     match word.split_once('=') {
         Some((option, value)) if option.starts_with("--") && option.len() < SHORTEST_PIECE => value,
@@ -95,7 +95,7 @@ fn value_of(word: &str) -> &str {
     }
 }
 
-/// Whether it names a file, or a place for one in a folder other than the current one or the root.
+/// Whether `value` names a file, or a place for one in a folder other than the current one or the root.
 fn is_path(value: &str) -> bool {
     let path = Path::new(value);
     let is_folder = |folder: &Path| folder.file_name().is_some() && folder.is_dir();

@@ -35,7 +35,8 @@ pub enum ErrorKind {
 }
 
 /// Why an image, a key or a setting was refused. It displays as `file, line N: cause`.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{}{cause}", self.place())]
 pub struct ImageError {
     kind: ErrorKind,
     file: Option<String>,
@@ -80,19 +81,15 @@ impl ImageError {
     pub fn help(&self) -> &str {
         &self.help
     }
-}
 
-impl fmt::Display for ImageError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    fn place(&self) -> String {
         match (&self.file, self.line) {
-            (Some(file), Some(line)) => write!(f, "{file}, line {line}: {}", self.cause),
-            (Some(file), None) => write!(f, "{file}: {}", self.cause),
-            (None, _) => f.write_str(&self.cause),
+            (Some(file), Some(line)) => format!("{file}, line {line}: "),
+            (Some(file), None) => format!("{file}: "),
+            (None, _) => String::new(),
         }
     }
 }
-
-impl std::error::Error for ImageError {}
 
 /// Something that the user should know about a file that was accepted.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -7,6 +7,7 @@ use elmbflash_images::{
     BootloaderOptions, DrivenPin, ImageError, PublicKey, ReadyBootloader, ready_bootloader_with,
 };
 use elmbflash_protocol::Chip;
+use serde::Serialize;
 use serde_json::json;
 
 use crate::console::Console;
@@ -70,6 +71,21 @@ pub struct Bootloader {
     output: PathBuf,
 }
 
+#[derive(Serialize)]
+struct Fields<'a> {
+    output: &'a str,
+    chip: &'static str,
+    clock: u32,
+    bitrate: u32,
+    sample_point: f64,
+    key_id: Option<String>,
+    anti_rollback: bool,
+    pins: Vec<String>,
+    high_fuse: u8,
+    lock_bits: u8,
+    avrdude: String,
+}
+
 impl Bootloader {
     pub fn run(self, console: &Console) -> Result<Report, Failure> {
         let Self { chip, clock, bitrate, .. } = self;
@@ -108,22 +124,20 @@ impl Bootloader {
             f64::from(clock) / 1e6,
             f64::from(bitrate) / 1e3,
         );
-        Ok(Report::new(
-            text,
-            json!({
-                "output": file,
-                "chip": chip.name(),
-                "clock": clock,
-                "bitrate": bitrate,
-                "sample_point": sample_point,
-                "key_id": key_id,
-                "anti_rollback": self.anti_rollback,
-                "pins": pins,
-                "high_fuse": ready.high_fuse,
-                "lock_bits": ReadyBootloader::LOCK_BITS,
-                "avrdude": command,
-            }),
-        ))
+        let fields = Fields {
+            output: &file,
+            chip: chip.name(),
+            clock,
+            bitrate,
+            sample_point,
+            key_id,
+            anti_rollback: self.anti_rollback,
+            pins,
+            high_fuse: ready.high_fuse,
+            lock_bits: ReadyBootloader::LOCK_BITS,
+            avrdude: command,
+        };
+        Ok(Report::new(text, json!(fields)))
     }
 
     /// Only an ISP programmer can change the key later, so it is never guessed.

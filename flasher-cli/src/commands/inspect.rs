@@ -1,11 +1,13 @@
 //! `elmbflash inspect`.
 
+use std::ops::Range;
 use std::path::PathBuf;
 
 use clap::Args;
 use elmbflash_images::{ErrorKind, Image, ImageError, SealedImage, Signed};
 use elmbflash_protocol::{ByteAddress, Chip};
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde_json::json;
 
 use crate::console::Console;
 use crate::failure::Failure;
@@ -42,7 +44,7 @@ struct Inspection {
 impl Inspect {
     pub fn run(self, console: &Console) -> Result<Report, Failure> {
         let keys = read_keys(&self.keys)?;
-        // It shows what it can even of a file that it refuses.
+        // `inspect` shows what it can even of a file that it refuses.
         let image = self.image.read_another(&self.image.path)?;
         let suits = self.image.overrule(image.check_processor(), console).and_then(|()| {
             self.chip.map_or(Ok(()), |chip| self.image.check_built_for(&image, chip, console))
@@ -74,7 +76,7 @@ impl Inspect {
         if let (Some(sealed), Some(_)) = (inspection.sealed(), inspection.image.elmbio_version()) {
             warn_of_hang(&inspection.image, sealed, console);
         }
-        Ok(Report::new(inspection.text(), inspection.fields()).failing(failure))
+        Ok(Report::new(inspection.text(), json!(inspection.fields())).failing(failure))
     }
 }
 
@@ -127,45 +129,76 @@ impl Inspection {
         ]
     }
 
-    fn fields(&self) -> Value {
+    fn fields(&self) -> Fields<'_> {
         let image = &self.image;
-        let ranges = image.ranges().iter();
-        let chips = self.fits.iter().map(|(chip, sealed)| {
-            json!({
-                "chip": chip.name(),
-                "capacity": chip.code_capacity(),
-                "fits": sealed.is_ok(),
-                "reason": sealed.as_ref().err().map(reason),
-            })
+        let ranges = image.ranges().iter().map(|range| range.start.0..range.end.0);
+        let chips = self.fits.iter().map(|(chip, sealed)| ChipFields {
+            chip: chip.name(),
+            capacity: chip.code_capacity(),
+            fits: sealed.is_ok(),
+            reason: sealed.as_ref().err().map(reason),
         });
-        let signature = self.signed.as_ref().map(|signed| {
-            json!({
-                "valid": self.verdict.as_ref().map(Result::is_ok),
-                "chip": signed.chip.name(),
-                "device": signed.device,
-                "version": signed.version,
-                "counter": signed.counter,
-                "code_length": signed.code_length,
-                "sha256": hex_digits(&signed.sha256),
-                "key_id": format!("{:08x}", signed.key_id),
-                "key_bits": signed.key_bits,
-            })
+        let signature = self.signed.as_ref().map(|signed| SignatureFields {
+            valid: self.verdict.as_ref().map(Result::is_ok),
+            chip: signed.chip.name(),
+            device: &signed.device,
+            version: &signed.version,
+            counter: signed.counter,
+            code_length: signed.code_length,
+            sha256: hex_digits(&signed.sha256),
+            key_id: format!("{:08x}", signed.key_id),
+            key_bits: signed.key_bits,
         });
-        json!({
-            "file": image.name(),
-            "format": image.format().to_string(),
-            "size": image.size(),
-            "ranges": ranges.map(|range| json!({ "start": range.start.0, "end": range.end.0 }))
-                .collect::<Value>(),
-            "built_for": image.built_for().map(Chip::name),
-            "elmbio_version": image.elmbio_version(),
-            "sealed_for": image.sealed_for().map(Chip::name),
-            "length": self.sealed().map(|sealed| sealed.length().0),
-            "crc": self.sealed().map(SealedImage::crc),
-            "chips": chips.collect::<Value>(),
-            "signature": signature,
-        })
+        Fields {
+            file: image.name(),
+            format: image.format().to_string(),
+            size: image.size(),
+            ranges: ranges.collect(),
+            built_for: image.built_for().map(Chip::name),
+            elmbio_version: image.elmbio_version(),
+            sealed_for: image.sealed_for().map(Chip::name),
+            length: self.sealed().map(|sealed| sealed.length().0),
+            crc: self.sealed().map(SealedImage::crc),
+            chips: chips.collect(),
+            signature,
+        }
     }
+}
+
+#[derive(Serialize)]
+struct Fields<'a> {
+    file: &'a str,
+    format: String,
+    size: u32,
+    ranges: Vec<Range<u32>>,
+    built_for: Option<&'static str>,
+    elmbio_version: Option<String>,
+    sealed_for: Option<&'static str>,
+    length: Option<u32>,
+    crc: Option<u16>,
+    chips: Vec<ChipFields>,
+    signature: Option<SignatureFields<'a>>,
+}
+
+#[derive(Serialize)]
+struct ChipFields {
+    chip: &'static str,
+    capacity: u32,
+    fits: bool,
+    reason: Option<String>,
+}
+
+#[derive(Serialize)]
+struct SignatureFields<'a> {
+    valid: Option<bool>,
+    chip: &'static str,
+    device: &'a str,
+    version: &'a str,
+    counter: u8,
+    code_length: u32,
+    sha256: String,
+    key_id: String,
+    key_bits: u32,
 }
 
 fn fit(sealed: &Result<SealedImage, ImageError>) -> String {

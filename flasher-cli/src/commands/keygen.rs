@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 use elmbflash_images::PrivateKey;
+use serde::Serialize;
 use serde_json::json;
 
 use crate::failure::{Failure, Kind};
@@ -26,6 +27,14 @@ pub struct Keygen {
     /// The public key's file, which must not exist; - for stdout [default: beside the other, ending in .pub.pem]
     #[arg(long, value_name = "PUBLIC.pem")]
     public: Option<PathBuf>,
+}
+
+#[derive(Serialize)]
+struct Fields<'a> {
+    private_key: &'a str,
+    public_key: &'a str,
+    key_id: &'a str,
+    key_bits: u32,
 }
 
 impl Keygen {
@@ -54,11 +63,11 @@ impl Keygen {
         let (bits, id) = (public.bits(), format!("{:08x}", public.id()));
         Ok(Report::new(
             format!("RSA-{bits} key {id}: private in {private_path}, public in {public_path}"),
-            json!({
-                "private_key": private_path,
-                "public_key": public_path,
-                "key_id": id,
-                "key_bits": bits,
+            json!(Fields {
+                private_key: &private_path,
+                public_key: &public_path,
+                key_id: &id,
+                key_bits: bits
             }),
         ))
     }

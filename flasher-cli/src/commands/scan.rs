@@ -95,7 +95,7 @@ impl Scan {
     }
 }
 
-/// In steps, so that Ctrl-C does not lose what was heard.
+/// Listens in steps, so that Ctrl-C does not lose what was heard.
 fn listen(flasher: &mut Flasher, time: Duration, console: &Console) -> (Survey, Option<Failure>) {
     let (mut heard, mut left, mut progress) = (Survey::default(), time, Progress::new(console));
     while !left.is_zero() {

@@ -4,11 +4,12 @@ use std::path::PathBuf;
 
 use clap::Args;
 use elmbflash_protocol::Chip;
+use serde_json::json;
 
 use crate::console::Console;
 use crate::failure::Failure;
 use crate::files::Output;
-use crate::options::image_file::{ImageFile, sealed_fields, warn_of_hang, write_sealed};
+use crate::options::image_file::{ImageFile, SealedFields, warn_of_hang, write_sealed};
 use crate::report::Report;
 use crate::values;
 
@@ -28,7 +29,7 @@ pub struct Seal {
 
 impl Seal {
     pub fn run(self, console: &Console) -> Result<Report, Failure> {
-        // First, so that not even a failure's report goes to a stdout that is to carry the file.
+        // The output comes first, so that no failure's report goes to a stdout that is to carry it.
         let output = Output::new(&self.output, &[&self.image.path]);
         let image = self.image.read(console)?;
         self.image.check_built_for(&image, self.chip, console)?;
@@ -45,6 +46,6 @@ impl Seal {
             sealed.length().0,
             sealed.crc()
         );
-        Ok(Report::new(text, sealed_fields(&sealed, &self.output)))
+        Ok(Report::new(text, json!(SealedFields::new(&sealed, &self.output))))
     }
 }

@@ -6,13 +6,14 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use elmbflash_images::{ImageError, PrivateKey};
 use elmbflash_protocol::Chip;
+use serde::Serialize;
 use serde_json::json;
 
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
 use crate::files::{Input, Output};
 use crate::options::image_file::{
-    ImageFile, read_keys_in, sealed_fields, warn_of_hang, write_sealed,
+    ImageFile, SealedFields, read_keys_in, warn_of_hang, write_sealed,
 };
 use crate::report::Report;
 use crate::values;
@@ -64,13 +65,23 @@ pub struct Sign {
     output: PathBuf,
 }
 
+#[derive(Serialize)]
+struct Fields<'a> {
+    #[serde(flatten)]
+    sealed: SealedFields,
+    device: String,
+    version: &'a str,
+    counter: u8,
+    key_id: String,
+}
+
 impl Sign {
     pub fn run(mut self, console: &Console) -> Result<Report, Failure> {
         if self.key.is_none() && !self.detached {
             self.key = self.key_file_in_variable();
         }
         let inputs = [&self.image.path].into_iter().chain(&self.key).chain(&self.signature);
-        // First, so that not even a failure's report goes to a stdout that is to carry the file.
+        // The output comes first, so that no failure's report goes to a stdout that is to carry it.
         let output = Output::new(&self.output, &inputs.map(PathBuf::as_path).collect::<Vec<_>>());
         let image = self.image.read(console)?;
         self.image.check_built_for(&image, self.chip, console)?;
@@ -110,12 +121,8 @@ impl Sign {
         if *counter > 0 {
             text += &format!(", counter {counter}");
         }
-        let mut fields = sealed_fields(&sealed, &self.output);
-        fields["device"] = device.into();
-        fields["version"] = version.as_str().into();
-        fields["counter"] = (*counter).into();
-        fields["key_id"] = key_id.into();
-        Ok(Report::new(text, fields))
+        let sealed = SealedFields::new(&sealed, &self.output);
+        Ok(Report::new(text, json!(Fields { sealed, device, version, counter: *counter, key_id })))
     }
 
     /// GitLab's file variables and Jenkins's secret files hold a path, not the secret.
@@ -124,7 +131,7 @@ impl Sign {
     }
 
     fn variable(&self) -> Result<Option<OsString>, Failure> {
-        // Whatever else it is, it must not be shown: it may be the secret.
+        // A value that is no variable's name must not be shown, because it may be the secret.
         let is_in_name = |letter: char| letter.is_ascii_alphanumeric() || letter == '_';
         if self.key_env.is_empty() || !self.key_env.chars().all(is_in_name) {
             let help = "give the variable's name, without a dollar sign";

@@ -51,7 +51,7 @@ pub fn resolve(path: &Path) -> PathBuf {
     path.canonicalize().ok().or_else(|| links(path).last()).unwrap_or_else(|| path.into())
 }
 
-/// Unlike a terminal or a pipe, it holds what a write could destroy, or will once it exists.
+/// Whether `path` is or will be a regular file, whose content a write could destroy.
 pub fn is_storage(path: &Path) -> bool {
     !is_dash(path) && path.metadata().ok().is_none_or(|existing| existing.is_file())
 }

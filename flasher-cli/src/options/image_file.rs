@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use elmbflash_images::{Image, ImageError, PublicKey, SealedImage};
 use elmbflash_protocol::Chip;
-use serde_json::{Value, json};
+use serde::Serialize;
 
 use crate::console::{self, Console};
 use crate::failure::Failure;
@@ -139,11 +139,18 @@ pub fn write_sealed(sealed: &SealedImage, output: &Output) -> Result<(), Failure
     }
 }
 
-pub fn sealed_fields(sealed: &SealedImage, output: &Path) -> Value {
-    json!({
-        "output": output.to_string_lossy(),
-        "chip": sealed.chip().name(),
-        "length": sealed.length().0,
-        "crc": sealed.crc(),
-    })
+/// What `seal` and `sign` report of the file that they wrote.
+#[derive(Serialize)]
+pub struct SealedFields {
+    output: String,
+    chip: &'static str,
+    length: u32,
+    crc: u16,
+}
+
+impl SealedFields {
+    pub fn new(sealed: &SealedImage, output: &Path) -> Self {
+        let output = output.to_string_lossy().into();
+        Self { output, chip: sealed.chip().name(), length: sealed.length().0, crc: sealed.crc() }
+    }
 }

@@ -53,7 +53,7 @@ impl User {
         code
     }
 
-    /// Copies in a file that the first release made.
+    /// Copies in a file from `tests/released`, which an earlier version wrote.
     pub fn take_released(&self, name: &str) -> Vec<u8> {
         let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/released");
         fs::copy(format!("{folder}/{name}"), self.path(name)).unwrap();

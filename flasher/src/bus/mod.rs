@@ -64,7 +64,7 @@ pub use wire::wire_time;
 /// How an adapter takes part in the bus.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Mode {
-    /// Also for a command that only listens: a lone module's frames need our acknowledgement.
+    /// The adapter acknowledges frames. A lone module needs that even from a command that only listens.
     Normal,
     /// The adapter neither acknowledges frames nor flags errors. If it may lack that mode, its
     /// channel stays closed.

@@ -1,4 +1,4 @@
-//! What the host believes a module's flash to hold.
+//! What the host assumes a module's flash to hold.
 
 use elmbflash_protocol::page_code::ADDRESS_MASK;
 use elmbflash_protocol::{ByteAddress, Chip, ERASED, PAGE_SIZE, Page, PageData};
@@ -8,7 +8,7 @@ pub(super) type Cell = u16;
 /// Equal to no byte.
 pub(super) const UNKNOWN: Cell = 0x100;
 
-/// The bytes of flash that a stream may copy from, and need not send. A wrong belief makes a page
+/// The bytes of flash that a stream may copy from, and need not send. A wrong assumption makes a page
 /// or the image fail its check on the module.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct KnownFlash {

@@ -106,7 +106,7 @@ impl Parser {
         let mut longest_far = MIN_COPY;
         for &source in &found {
             let length = flash.match_length(source, wanted);
-            // Code often differs from its like in one operand only, and then goes on as before.
+            // Similar code often differs in one operand only, so the same copy may match again after it.
             let resumes = || {
                 (length + 1..(length + 1 + RESUME_WITHIN).min(wanted.len() - 1))
                     .any(|skip| flash.match_length(source + skip, &wanted[skip..skip + 2]) == 2)

@@ -53,8 +53,8 @@ impl Ring {
     }
 }
 
-/// Two indexes over the same places. The long key reaches past the crowd that shares a common
-/// instruction.
+/// Two indexes over the same places. The long key finds matches that the short one misses when many
+/// places start with the same instruction.
 struct Indexes {
     short: Index<3>,
     long: Index<6>,

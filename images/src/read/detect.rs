@@ -45,7 +45,7 @@ pub(super) fn format(name: &str, content: &[u8], text: &[u8]) -> Result<Format, 
     if hex::records_anywhere(text).nth(if jumps { 2 } else { 0 }).is_some() {
         return Ok(Format::IntelHex);
     }
-    // Such as the CRC's usual test vector, `123456789`.
+    // One word in a .bin file is data, such as the CRC's usual test vector `123456789`.
     let is_one_word = content.iter().all(|&byte| byte.is_ascii_graphic() && byte != b':');
     let is_code = runs || matches!(content, [0x0C | 0x0D, 0x94, ..]);
     if !is_code && is_text(text) && !(is_one_word && extension == "bin") {
@@ -62,7 +62,7 @@ pub(super) fn format(name: &str, content: &[u8], text: &[u8]) -> Result<Format, 
     if is_binary && content.len() <= Chip::At90can128.flash_size() as usize {
         return Ok(Format::Binary);
     }
-    // It is refused anyway, so its kind makes the better message.
+    // The file is refused anyway, and naming its kind makes the better message.
     recognise::check_kind(content, Format::Binary)?;
     if is_binary {
         return Ok(Format::Binary);
@@ -88,7 +88,7 @@ fn is_plain_text(content: &[u8]) -> bool {
 }
 
 fn is_text(text: &[u8]) -> bool {
-    // Blank flash would pass for a long word.
+    // A run of blank flash would otherwise pass for a long word in a code page.
     if text.windows(BLANK_RUN).any(|run| used_length(run) == 0) {
         return false;
     }

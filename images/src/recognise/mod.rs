@@ -55,7 +55,7 @@ pub(crate) fn check(bytes: &[u8], format: Format) -> Result<(), ImageError> {
 /// Refuses `bytes`, from a file in `format`, if they are known to be something else than AVR code.
 pub(crate) fn check_kind(bytes: &[u8], format: Format) -> Result<(), ImageError> {
     let (what, help) = match format {
-        // Its header has said so.
+        // An ELF file's header has named the processor already.
         Format::Elf => return Ok(()),
         _ if bytes.len() <= LARGEST_EEPROM && has_serial_number(bytes) => {
             ("an EEPROM backup", RESTORE)

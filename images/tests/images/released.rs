@@ -1,4 +1,4 @@
-//! What the first release wrote opens whole, and is still written byte for byte.
+//! What an earlier version wrote opens whole, and is still written byte for byte.
 
 use elmbflash_images::{Image, PrivateKey, PublicKey, eeprom_to_hex, parse_eeprom, same_device};
 use elmbflash_protocol::Chip::{At90can64, At90can128};

@@ -10,7 +10,7 @@ pub const END: &str = ":00000001FF\n";
 pub static KEY: LazyLock<PrivateKey> = LazyLock::new(|| PrivateKey::generate().unwrap());
 pub static OTHER_KEY: LazyLock<PrivateKey> = LazyLock::new(|| PrivateKey::generate().unwrap());
 
-/// A file that the first release made.
+/// A file from `tests/released`, which an earlier version wrote.
 pub fn released(name: &str) -> Vec<u8> {
     std::fs::read(format!("{}/../tests/released/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
 }

@@ -15,7 +15,7 @@ const TIMEOUT: Duration = Duration::from_millis(200);
 const BACKLOG: usize = 1024;
 
 pub(super) enum Event {
-    /// With the way to write to it.
+    /// A client has connected, and this is the way to write to it.
     ClientArrived(SyncSender<Vec<u8>>),
     Bytes(Vec<u8>, Instant),
     ClientLeft,
@@ -54,7 +54,7 @@ impl Link {
         let (link, feed) = Self::new(path, None);
         thread::spawn(move || {
             feed.carry(reader, writer);
-            // Held until now: a pty hangs up when its last client closes it.
+            // The terminal was kept open until now, because a pty hangs up when its last client closes it.
             drop(slave);
         });
         Ok(link)
@@ -80,7 +80,7 @@ impl Drop for Link {
     fn drop(&mut self) {
         self.dropped.store(true, Ordering::Relaxed);
         if let Some(address) = self.listening {
-            // Only to wake the thread that waits for a client.
+            // This connection only wakes the thread that waits for a client.
             let _ = TcpStream::connect_timeout(&address, TIMEOUT);
         }
     }

@@ -49,7 +49,7 @@ impl Backlog {
         if let Some(index) = self.frames.iter().position(answered) {
             self.frames.drain(..=index);
         }
-        // What was due to leave while that frame was passing cannot have.
+        // Our frames that were due while that frame had the wire cannot have left yet.
         let delay = wire_time(frame, self.bitrate);
         for departure in &mut self.frames {
             if departure.expected + delay > now {

@@ -40,7 +40,7 @@ impl Slcan {
         )
     }
 
-    /// A port may know better what has happened.
+    /// Explains a port's failure, unless the port has given a `BusError` of its own.
     pub(super) fn lost(&self, error: io::Error) -> BusError {
         error.downcast().unwrap_or_else(|error| {
             BusError::new(

@@ -3,26 +3,26 @@
 
 use crate::bus::Frame;
 
-/// Small adapters have only their controller's three mailboxes, and those seldom acknowledge.
+/// Small adapters have only their controller's three mailboxes, and seldom acknowledge frames.
 const SILENT: usize = 3;
 const ACKNOWLEDGED: usize = 4;
-/// Leaves a buffer of eight some room for jitter.
+/// This lead leaves an adapter with a buffer of eight some room for jitter.
 const MOST: usize = 6;
-/// For a driver that queues many, and says when it is full.
+/// This lead is for a driver that queues many frames, and says when it is full.
 const ROOMY: usize = 24;
 
 /// The frames of a transfer after which an adapter that acknowledges is tried with one more.
 const GROWTH_INTERVAL: usize = 64;
 /// For so many frames, a loss may date from before the last reduction.
 const LOSS_DELAY: usize = 128;
-/// After so many frames without a loss, the last one may have been the wire's.
+/// After so many frames without a loss, the last loss is blamed on the wire and not on the adapter.
 const RECOVERY_INTERVAL: usize = 1024;
 
 #[derive(Default)]
 pub(super) struct Lead {
     pub roomy: bool,
     last_id: u32,
-    /// Frames in a row on one identifier: a transfer, whose losses we hear of.
+    /// The frames in a row on one identifier. They are a transfer, in which modules report losses.
     run: usize,
     /// Once frames have been lost or refused.
     limit: Option<usize>,

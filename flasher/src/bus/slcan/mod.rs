@@ -25,7 +25,7 @@ pub(super) use port::Port;
 #[cfg(feature = "serial")]
 pub(super) use serial::serial_ports;
 
-/// Closing drops what the adapter still holds, and we only estimate when that is nothing.
+/// Closing drops the frames that the adapter still holds, and their number is only an estimate.
 const CLOSING_MARGIN: Duration = Duration::from_millis(50);
 
 pub(super) struct Slcan {
@@ -121,7 +121,7 @@ impl Slcan {
         let lines = self.read_lines(deadline)?;
         let answers = |line: &Line| !matches!(line, Line::Frame(_));
         if self.firmware == Some(Firmware::Unheard) && lines.iter().any(answers) {
-            // It has slept through its set-up.
+            // The adapter was not awake for its set-up, so that is repeated.
             self.firmware = Some(Firmware::Taciturn);
             return if self.set_up()? { Ok(()) } else { Err(self.will_not_open()) };
         }

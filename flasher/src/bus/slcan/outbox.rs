@@ -21,7 +21,7 @@ const MOST_UNANSWERED: usize = 8;
 /// An adapter that leaves a frame unanswered for this long is taken not to acknowledge.
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// A bridge answers or fails long before this.
+/// python-can's bridge answers or fails long before this time has passed.
 const BRIDGE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// After so many acknowledgements, a missing one means that the adapter overlooked the line.
@@ -36,7 +36,7 @@ const REFUSAL_LATENCY: Duration = Duration::from_millis(2);
 const CAREFUL_FRAMES: u32 = 256;
 const LONGEST_PAUSE: Duration = Duration::from_millis(25);
 
-/// With the pauses between them, more than a second.
+/// So many refusals, with the pauses between them, last more than a second.
 const MOST_REFUSALS: u32 = 60;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -165,7 +165,7 @@ impl Outbox {
     }
 
     pub fn refused(&mut self, now: Duration) {
-        // Answers come in order. Without acknowledgements to count, the latest frame is the guess.
+        // Answers come in order. With no acknowledgements to count, a BEL is put down to the latest frame.
         let attempt = match self.acknowledges {
             true => self.unanswered.pop_front(),
             false => self.unanswered.pop_back(),

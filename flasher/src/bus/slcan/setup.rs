@@ -72,7 +72,7 @@ impl Slcan {
 
     /// Leaves the channel closed and nothing stale to be read.
     fn greet(&mut self, timeout: Duration) -> Result<Firmware, BusError> {
-        // This one may only end a half line that the last user left.
+        // The first `C` may only end a half line that the last user left.
         self.ask("C", timeout, |_| false)?;
         let known = self.firmware.filter(|&known| known != Firmware::Unheard);
         self.has_spoken = known.is_some();
