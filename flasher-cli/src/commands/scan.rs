@@ -20,7 +20,11 @@ use crate::values::{self, Nodes};
 
 const LISTENING_STEP: Duration = Duration::from_millis(100);
 
+const BITRATE_HELP: &str =
+    "The CAN bit rate, or auto to find it; a SocketCAN interface keeps its own [default: 125k]";
+
 #[derive(Args)]
+#[command(mut_arg("bitrate", |option| option.help(BITRATE_HELP)))]
 pub struct Scan {
     /// Ask only these nodes, such as 1,5,10-20 [default: 1-127]
     #[arg(short, long = "node", value_name = "NODES", value_parser = values::nodes)]

@@ -17,7 +17,7 @@ use crate::{signals, values};
 #[derive(Args)]
 #[command(next_help_heading = "Bus options")]
 pub struct BusOptions {
-    /// The CAN bit rate, or auto for scan to find it; a SocketCAN interface keeps its own [default: 125k]
+    /// The CAN bit rate; a SocketCAN interface keeps its own [default: 125k]
     #[arg(long, value_name = "RATE", env = "ELMBFLASH_BITRATE",
           value_parser = values::bitrate_or_auto)]
     bitrate: Option<Bitrate>,

@@ -126,8 +126,9 @@ fn the_reference_names_every_command_and_option() {
     let reference = include_str!("../../../docs/commands.md");
     let user = User::new();
     let help = user.run("--help").exits(0).stdout;
-    let list = help.lines().skip_while(|line| *line != "Commands:").skip(1);
-    let commands: Vec<_> = list.map_while(|line| line.split_whitespace().next()).collect();
+    let list = help.lines().take_while(|line| *line != "Options:");
+    let entries = list.filter(|line| line.starts_with("  "));
+    let commands: Vec<_> = entries.filter_map(|line| line.split_whitespace().next()).collect();
     assert!(commands.contains(&"flash"));
     for command in commands.into_iter().filter(|&command| command != "help") {
         assert!(reference.contains(&format!("## {command}\n")), "{command}");
@@ -149,4 +150,11 @@ fn an_empty_variable_is_unset_and_a_wrong_one_is_named() {
     }
     with("ELMBFLASH_BITRATE", "fast", "info --bus sim").exits(2).says("from ELMBFLASH_BITRATE");
     user.run("info --bus sim --bitrate=").exits(2);
+}
+
+#[test]
+fn only_scans_help_offers_to_find_the_bit_rate() {
+    let user = User::new();
+    user.run("scan --help").exits(0).prints("auto to find it");
+    assert!(!user.run("rollout --help").exits(0).stdout.contains("auto to find it"));
 }
