@@ -1,7 +1,7 @@
 //! The modules that a job stops together, as a [`Site`](crate::Site)'s hooks are told of them.
 
 use elmbflash_protocol::NodeId;
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 
 /// Modules that are stopped together. Its JSON is what `--before` and `--after` get on stdin.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -25,7 +25,7 @@ pub struct BatchModule {
     /// Its bus's port. Without a site file, that is the name.
     pub port: String,
     /// Its node-ID.
-    #[serde(serialize_with = "write_node")]
+    #[serde(with = "crate::node_number")]
     pub node: NodeId,
     /// Its device name (1008h).
     pub name: Option<String>,
@@ -35,8 +35,4 @@ pub struct BatchModule {
     pub label: Option<String>,
     /// Whether the job succeeded for it. It is `None` before the batch, and if it was not begun.
     pub ok: Option<bool>,
-}
-
-fn write_node<S: Serializer>(node: &NodeId, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.serialize_u8(node.get())
 }

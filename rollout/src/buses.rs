@@ -13,6 +13,8 @@ use crate::{BusAddress, Site};
 const IDLE_POLL: Duration = Duration::from_millis(100);
 const IDLE_LISTENING: Duration = Duration::from_millis(1);
 
+const CHORE_PERIOD: Duration = Duration::from_millis(250);
+
 const DEFAULT_BITRATE: u32 = 125_000;
 
 /// A [`Site`] that opens each bus by its name, such as `can0` or `slcan:COM3`, and approves every
@@ -71,6 +73,19 @@ impl<'env> BusThreads<'env> {
         T: Send + 'env,
         W: FnOnce(&mut Flasher) -> Result<T, Error> + Send + 'env,
     {
+        self.on_each_while(work, || ())
+    }
+
+    /// As [`on_each`](Self::on_each), and does `chore` on this thread every so often meanwhile.
+    pub fn on_each_while<T, W>(
+        &self,
+        work: impl IntoIterator<Item = (usize, W)>,
+        chore: impl Fn(),
+    ) -> Vec<Result<T, Error>>
+    where
+        T: Send + 'env,
+        W: FnOnce(&mut Flasher) -> Result<T, Error> + Send + 'env,
+    {
         let hand_out = |(bus, work): (usize, W)| {
             let (sender, result) = mpsc::channel();
             let order: Order = Box::new(move |flasher| {
@@ -80,7 +95,13 @@ impl<'env> BusThreads<'env> {
             result
         };
         let pending: Vec<_> = work.into_iter().map(hand_out).collect();
-        pending.iter().map(|it| it.recv().expect("a bus's thread does not panic")).collect()
+        let wait = |result: &Receiver<_>| loop {
+            match result.recv_timeout(CHORE_PERIOD) {
+                Err(RecvTimeoutError::Timeout) => chore(),
+                result => break result.expect("a bus's thread does not panic"),
+            }
+        };
+        pending.iter().map(wait).collect()
     }
 }
 

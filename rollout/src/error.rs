@@ -1,28 +1,39 @@
 //! Why a job could not begin, or its record not be kept.
 
+use std::io;
 use std::path::{Path, PathBuf};
-use std::{fmt, io};
 
 /// A failure of the job as a whole. A module's or a bus's is in the [`Summary`](crate::Summary).
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// No module would take the image.
+    #[error("{0}")]
     Image(elmbflash_flasher::Error),
     /// Another process works in this folder.
+    #[error("{} is in use by another elmbflash", .0.display())]
     InUse(PathBuf),
     /// This folder is the record of another job, which is so described.
+    #[error("{} is the record of {}", .0.display(), .1)]
     OtherJob(PathBuf, String),
     /// This folder has no journal.
+    #[error("{} holds no rollout's journal", .0.display())]
     NoRecord(PathBuf),
     /// This folder has no journal, and a file that a record would replace.
+    #[error("{} exists, and would be replaced", .0.display())]
     Occupied(PathBuf),
     /// This file of the record cannot be used, for this reason.
+    #[error("cannot use {}: {}", .0.display(), .1)]
     Damaged(PathBuf, String),
     /// This journal has this version, which a later release has made.
+    #[error("{} has version {}, which this elmbflash predates", .0.display(), .1)]
     Newer(PathBuf, u64),
     /// This file cannot be written, for this reason.
+    #[error("cannot write {}: {}", .0.display(), .1)]
     Unwritable(PathBuf, String),
+    /// There is nothing to roll out.
+    #[error("the site file names no image for any of its modules")]
+    NoImage,
 }
 
 impl Error {
@@ -40,29 +51,9 @@ impl Error {
             Self::Damaged(..) => {
                 "put back a good copy of the file; `elmbflash flash` takes each backup by itself"
             }
+            Self::NoImage => "name each device's image under [images], as in MiHV = \"minihv.hex\"",
             Self::Newer(..) => "use the elmbflash that made it, or a later one",
             Self::Unwritable(..) => "make room, or name a folder that you may write to",
         }
     }
 }
-
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Image(error) => error.fmt(f),
-            Self::InUse(folder) => write!(f, "{} is in use by another elmbflash", folder.display()),
-            Self::OtherJob(folder, job) => write!(f, "{} is the record of {job}", folder.display()),
-            Self::NoRecord(folder) => write!(f, "{} holds no rollout's journal", folder.display()),
-            Self::Occupied(file) => write!(f, "{} exists, and would be replaced", file.display()),
-            Self::Damaged(file, reason) => write!(f, "cannot use {}: {reason}", file.display()),
-            Self::Newer(file, version) => {
-                write!(f, "{} has version {version}, which this elmbflash predates", file.display())
-            }
-            Self::Unwritable(file, reason) => {
-                write!(f, "cannot write {}: {reason}", file.display())
-            }
-        }
-    }
-}
-
-impl std::error::Error for Error {}

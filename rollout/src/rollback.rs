@@ -1,19 +1,17 @@
 //! Giving each module of a record its old application back.
 
+use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
-use std::sync::Arc;
 use std::thread;
+use std::time::Duration;
 
-use elmbflash_flasher::{Cause, Control, Module, StoredCrc};
-use elmbflash_images::Image;
-use elmbflash_protocol::NodeId;
+use elmbflash_flasher::Options;
 
 use crate::buses::BusThreads;
-use crate::clerk::{Case, Direction};
-use crate::job::{Job, Task, refusal};
-use crate::record::{Entry, Holds, Record, Shared, Status};
-use crate::survey::Survey;
-use crate::{BusAddress, Care, Ending, Error, Fate, Firmware, Phase, Reason, Site, Summary};
+use crate::execute::{Direction, Job, Setup, scan_and_plan};
+use crate::record::{Bus, Journal, Record};
+use crate::sites::SiteFile;
+use crate::{BusAddress, Error, JobOptions, Site, Summary, plan};
 
 /// Undoes a [`Rollout`](crate::Rollout), whether that was finished or not. Run again, it finishes
 /// what is left.
@@ -24,163 +22,80 @@ pub struct Rollback<'a> {
     /// Empty means the recorded ones.
     pub buses: Vec<BusAddress>,
     /// Which modules may be touched, and how.
-    pub care: Care,
+    pub care: JobOptions,
+    /// Replaces the recorded bit rates, except those that a site file gave.
+    pub bitrate: Option<u32>,
+    /// The recorded buses are at the ports that this file gives for their names.
+    pub site_file: Option<&'a SiteFile>,
+    /// Take a module at its recorded place for the recorded one although its serial number differs,
+    /// if it runs the record's image.
+    pub force: bool,
+    /// Wait so long for one power cycle, and catch the modules that hang in their bootloaders.
+    pub recover: Option<Duration>,
 }
 
 impl<'a> Rollback<'a> {
     /// `folder` is the rollout's record.
     pub fn new(folder: &'a Path) -> Self {
-        Self { folder, buses: Vec::new(), care: Care::default() }
+        let (buses, care, bitrate, site_file, force, recover) = Default::default();
+        Self { folder, buses, care, bitrate, site_file, force, recover }
     }
 
     /// `Err` means that no module was touched.
     pub fn run(&self, site: &dyn Site) -> Result<Summary, Error> {
         let record = Record::existing(self.folder, self.care.dry_run)?;
-        let buses = self.buses(&record.lock());
+        let buses = self.buses(&record.journal());
+        let mut update = Options::default();
+        (update.parallel, update.stream_id) = (self.care.parallel, self.care.stream_id);
+        // What a module has run before needs no second opinion.
+        update.force = true;
+        let setup = Setup {
+            site,
+            record: &record,
+            buses: &buses,
+            options: &self.care,
+            direction: Direction::Back,
+            images: BTreeMap::new(),
+            update,
+            tests: false,
+            retry: false,
+            recover: self.recover,
+            listed_serials: &HashSet::new(),
+        };
+        let addresses: Vec<_> = buses.iter().map(Bus::address).collect();
         thread::scope(|scope| {
-            let crew = BusThreads::start(scope, site, &buses);
-            site.begin(Phase::Survey);
-            let mut job = self.plan(crew, &buses, &record);
-            if let Some(ending) = job.rehearse() {
-                return Ok(job.summary(ending));
-            }
-            let (plan, planned) = (job.summary(Ending::Planned), job.planned());
-            if self.care.dry_run || !planned.is_empty() && !site.approve(&plan) {
-                return Ok(plan);
-            }
-            note_plan(&job)?;
-            if !planned.is_empty() {
-                site.begin(Phase::Rest(planned.len()));
-                job.carry_out(&planned, None);
-            }
-            Ok(job.summary(if job.is_cancelled() { Ending::Cancelled } else { Ending::Done }))
+            let threads = BusThreads::start(scope, site, &addresses);
+            let make_plan =
+                |facts: plan::Facts| plan::roll_back(facts, self.force, self.recover.is_some());
+            let plan = scan_and_plan(&setup, &threads, make_plan);
+            Job::run(&setup, threads, plan)
         })
     }
 
-    /// A bus keeps its recorded bit rate, unless it is given another.
-    fn buses(&self, record: &Record) -> Vec<BusAddress> {
-        let journal = &record.journal;
-        let is_needed = |bus: &&BusAddress| {
-            journal.modules.iter().any(|entry| entry.bus == bus.name && was_touched(entry))
+    /// A bus that is given by its recorded name or port keeps the other, and its bit rate unless it is
+    /// given another.
+    fn buses(&self, journal: &Journal) -> Vec<Bus> {
+        let touched = journal.modules().iter().filter(|entry| entry.was_touched());
+        let needed: HashSet<_> = touched.map(|entry| &entry.bus).collect();
+        let listed = self.site_file.iter().flat_map(|site| &site.buses);
+        let with_rate = |bus: &Bus| {
+            let bitrate = self.bitrate.filter(|_| bus.port.is_none()).or(bus.bitrate);
+            Bus { bitrate, ..bus.clone() }
         };
-        let recorded: Vec<_> = journal.buses.iter().filter(is_needed).cloned().collect();
-        let with_rate = |bus: &BusAddress| {
-            let own = recorded.iter().find(|it| it.name == bus.name).or(recorded.first());
-            BusAddress { bitrate: bus.bitrate.or(own.and_then(|it| it.bitrate)), ..bus.clone() }
+        let at_present = |bus: &Bus| {
+            listed
+                .clone()
+                .find(|it| it.name == bus.name)
+                .map_or_else(|| with_rate(bus), Bus::of_site)
         };
-        if self.buses.is_empty() { recorded } else { self.buses.iter().map(with_rate).collect() }
-    }
-
-    fn plan<'env>(
-        &'env self,
-        crew: BusThreads<'env>,
-        buses: &'env [BusAddress],
-        shared: &'env Shared,
-    ) -> Job<'env> {
-        let mut record = shared.lock();
-        let survey = Survey::take(&crew, buses, &self.care, &record.journal, |_| true);
-        let entries = 0..record.journal.modules.len();
-        let tasks = entries.filter_map(|it| self.task(it, &survey, buses, &mut record)).collect();
-        Job::new(crew, shared, buses, &self.care, Direction::Back, &survey, tasks)
-    }
-
-    fn task(
-        &self,
-        index: usize,
-        survey: &Survey,
-        buses: &[BusAddress],
-        record: &mut Record,
-    ) -> Option<Task> {
-        let old = record.old_application(index);
-        let entries = &record.journal.modules;
-        let entry = Some(&entries[index]).filter(|entry| was_touched(entry))?;
-        let sighting = survey.sightings.iter().find(|it| it.entry == Some(index));
-        let mut task = match sighting {
-            Some(it) => Task::of_module(buses, it.bus, &it.module, Fate::Planned),
-            None => Task::of_missing(buses, survey.home(index), entry, Fate::Planned),
+        let recorded: Vec<_> =
+            journal.buses().iter().filter(|it| needed.contains(&it.name)).map(at_present).collect();
+        let given = |given: &BusAddress| {
+            let own = recorded.iter().find(|bus| bus.port() == given.name);
+            let own = own.or_else(|| recorded.iter().find(|bus| bus.name == given.name));
+            let bitrate = given.bitrate.or(own.or(recorded.first()).and_then(|bus| bus.bitrate));
+            Bus { bitrate, ..own.cloned().unwrap_or_else(|| Bus::at(given)) }
         };
-        let (node, module) = (task.row.node, sighting.map(|sighting| &sighting.module));
-        let in_its_place = task.bus.filter(|_| module.is_none()).and_then(|it| survey.at(it, node));
-        let is_same_module = |other: usize| entries[other].any_serial() == entry.any_serial();
-        if in_its_place.and_then(|it| it.entry).is_some_and(is_same_module) {
-            // It was met again at another place, and has a second entry from there.
-            return None;
-        }
-        let bus_failure = task.bus.and_then(|bus| survey.failures[bus].clone());
-        task.row.fate = match self.care.reason_against(node) {
-            Some(reason) => Fate::LeftOut(reason),
-            _ if task.bus.is_none() => Fate::LeftOut(Reason::OtherBus),
-            _ if module.is_some_and(|module| runs_old(module, entry)) => Fate::Holds,
-            _ if module.is_none() => match (bus_failure, in_its_place) {
-                (Some(error), _) => refusal(node, error),
-                (_, Some(other)) => {
-                    let expected = entry.any_serial().cloned().unwrap_or_default();
-                    refusal(node, Cause::OtherModule { expected, found: other.module.serial })
-                }
-                // A bootloader of NIKHEF's may answer nothing but its instructions.
-                _ if entry.is_unfinished() => usable(&old, entry, node),
-                _ => refusal(node, Cause::NoAnswer),
-            },
-            _ => usable(&old, entry, node),
-        };
-        // Somebody else's application, put there since, would be lost.
-        let crc = task.row.before.crc;
-        let is_unknown =
-            !entry.is_unfinished() && entry.after.as_ref().is_none_or(|it| it.crc != crc);
-        task.case = Some(Case {
-            entry: index,
-            held: entry.holds,
-            needs_flash_copy: is_unknown
-                && module.is_some_and(|it| it.control == Control::Application),
-            needs_eeprom_copy: false,
-        });
-        task.image = old.ok().flatten();
-        Some(task)
+        if self.buses.is_empty() { recorded } else { self.buses.iter().map(given).collect() }
     }
-}
-
-/// A module that was never erased has no backup, and needs none.
-fn usable(old: &Result<Option<Arc<Image>>, Error>, entry: &Entry, node: NodeId) -> Fate {
-    let (reason, help) = match old {
-        Err(error) => (error.to_string(), error.help()),
-        Ok(None) if !entry.flash.is_empty() => {
-            ("it held no whole application before".into(), "`flash` an image that suits it")
-        }
-        Ok(_) => return Fate::Planned,
-    };
-    refusal(node, Cause::UnfitImage { reason, help: help.into() })
-}
-
-fn was_touched(entry: &Entry) -> bool {
-    entry.is_unfinished() || !entry.flash.is_empty()
-}
-
-fn runs_old(module: &Module, entry: &Entry) -> bool {
-    if module.control != Control::Application {
-        return false;
-    }
-    let Some(old) = entry.flash.first() else { return true };
-    match module.stored_crc {
-        StoredCrc::Value(crc) => entry.before.crc == Some(crc),
-        StoredCrc::Absent if old.sealed => false,
-        _ => entry.holds == Holds::Old,
-    }
-}
-
-fn note_plan(job: &Job<'_>) -> Result<(), Error> {
-    let mut record = job.record.lock();
-    // An image that had to be taken back must prove itself anew.
-    record.journal.proven = false;
-    for task in &job.tasks {
-        if let (Fate::Holds, Some(case), Some(module)) = (&task.row.fate, task.case, &task.module) {
-            let entry = &mut record.journal.modules[case.entry];
-            if entry.holds != Holds::Old {
-                entry.result =
-                    if entry.flash.is_empty() { Status::Planned } else { Status::RolledBack };
-                (entry.holds, entry.error) = (Holds::Old, None);
-            }
-            entry.after = Some(Firmware::of(module));
-        }
-    }
-    record.save_with_report()
 }

@@ -1,11 +1,14 @@
 //! What a job needs from its caller: the buses, and a person's decisions.
 
+use std::fmt;
+use std::path::PathBuf;
+
 use elmbflash_flasher::Flasher;
 use elmbflash_flasher::bus::BusError;
 use elmbflash_protocol::NodeId;
 use serde::{Deserialize, Serialize};
 
-use crate::{Batch, Reason, Summary};
+use crate::{Batch, Summary};
 
 /// How to reach a bus. The record keeps it, and only the [`Site`] makes sense of it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,6 +33,14 @@ pub trait Site: Sync {
 
     /// No bus is at work when a phase begins.
     fn begin(&self, _phase: Phase<'_>) {}
+
+    /// Tells of the module at `node` on the bus of this name. It is called on that bus's thread.
+    fn notify(&self, _bus: &str, _node: NodeId, _notice: &Notice) {}
+
+    /// Asked between batches, and during a test on an emulated copy. A flasher has a flag of its own.
+    fn is_cancelled(&self) -> bool {
+        false
+    }
 
     /// Whether [`before_batch`](Self::before_batch) may ramp supplies down. If so, a live supply does
     /// not refuse the plan, and the voltages are checked after each call.
@@ -56,39 +67,37 @@ pub trait Site: Sync {
 pub enum Phase<'a> {
     /// Finding the modules, and checking all that can be checked while they run.
     Survey,
-    /// The module at this bus and node goes first, alone.
+    /// The module at this bus and node is the first to get its image.
     First(&'a str, NodeId),
     /// So many modules go, on all buses at once.
     Rest(usize),
 }
 
-/// What a rollout and a rollback have in common. Start from [`Care::default`] and set fields.
-#[derive(Clone, Debug, Default)]
+/// What a job tells of one module while it works.
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Care {
-    /// Only these node-IDs, on every bus. Empty means all.
-    pub nodes: Vec<NodeId>,
-    /// Never these node-IDs, on any bus.
-    pub exclude: Vec<NodeId>,
-    /// Stop a miniHV although it has a voltage on.
-    pub allow_live: bool,
-    /// Make the plan, and change nothing: no module, and no file.
-    pub dry_run: bool,
-    /// As [`Options::parallel`](elmbflash_flasher::Options::parallel), for each bus.
-    pub parallel: Option<std::num::NonZeroU8>,
-    /// Where the stream is broadcast.
-    pub stream_id: elmbflash_flasher::StreamId,
+pub enum Notice {
+    /// Its old application is saved in this file. Only a [`Trial`](crate::Trial) says so.
+    Saved(PathBuf),
+    /// The image is being tested on an emulated copy of it.
+    Testing,
+    /// The image has passed that test.
+    TestPassed,
+    /// That test cannot tell, for this reason, so the trial follows without it.
+    TestUndecided(String),
 }
 
-impl Care {
-    pub(crate) fn chooses(&self, node: NodeId) -> bool {
-        self.reason_against(node).is_none()
-    }
-
-    pub(crate) fn reason_against(&self, node: NodeId) -> Option<Reason> {
-        if self.exclude.contains(&node) {
-            return Some(Reason::Excluded);
+impl fmt::Display for Notice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Saved(path) => write!(f, "the old application is saved in {}", path.display()),
+            Self::Testing => f.write_str("testing the image on an emulated copy of the module"),
+            Self::TestPassed => f.write_str("the image has passed its test on the emulated copy"),
+            Self::TestUndecided(reason) => write!(
+                f,
+                "the test on an emulated copy is undecided, so only the trial judges the image: \
+                 {reason}"
+            ),
         }
-        (!self.nodes.is_empty() && !self.nodes.contains(&node)).then_some(Reason::NotChosen)
     }
 }

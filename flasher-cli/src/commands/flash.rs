@@ -2,23 +2,25 @@
 
 use std::num::NonZeroU8;
 use std::path::PathBuf;
+use std::sync::atomic::Ordering;
 
 use clap::Args;
 use elmbflash_flasher::{Control, Flasher, Module, ModuleState, Options, Outcome};
 use elmbflash_images::Image;
 use elmbflash_protocol::NodeId;
+use elmbflash_rollout::{Notice, Trial};
 
 use crate::connection::Connection;
-use crate::consent;
 use crate::console::Console;
 use crate::failure::{Failure, Kind};
-use crate::files::OldImages;
-use crate::options::update::Update;
-use crate::output::{self, outcomes};
+use crate::options::update::{TrialOptions, Update};
+use crate::output::{self, outcomes, summary};
 use crate::report::{Report, count, expected_time};
 use crate::values::{self, Nodes};
+use crate::{consent, signals};
 
 #[derive(Args)]
+#[command(mut_group("TrialOptions", |group| group.requires("trial")))]
 pub struct Flash {
     /// The modules to update, such as 31 or 1,5,10-20 [not needed with --bus sim]
     #[arg(short, long = "node", value_name = "NODES", value_parser = values::nodes)]
@@ -40,13 +42,20 @@ pub struct Flash {
     #[arg(long)]
     dry_run: bool,
 
-    /// Try the new application, and put the old one back if it hangs or crashes
+    /// Try the new application, on one module first, and put the old one back if it fails
     #[arg(long)]
     trial: bool,
 
     /// Where --trial saves the old applications
     #[arg(long, value_name = "FOLDER", default_value = ".", requires = "trial")]
     keep: PathBuf,
+
+    #[command(flatten)]
+    trial_options: TrialOptions,
+
+    /// Write the image although a module holds it already
+    #[arg(long, display_order = 50)]
+    reflash: bool,
 
     /// Refuse a miniHV that has a voltage on, instead of warning
     #[arg(long)]
@@ -75,8 +84,22 @@ impl Flash {
         options.dry_run = self.dry_run;
         options.trial = self.trial;
         options.parallel = self.parallel;
-        let keeper =
-            self.trial.then(|| OldImages::new(&self.keep, options.from, console)).transpose()?;
+        options.reflash = self.reflash;
+        options.soak = self.trial_options.soak.unwrap_or_default();
+        options.accept = self.trial_options.accept();
+        options.no_watchdog = self.trial_options.no_watchdog;
+
+        let bus = self.connection.bus()?.to_string();
+        let notify =
+            |node, notice: &Notice| summary::notify(console, format_args!("node {node}"), notice);
+        let is_cancelled = || signals::interrupted().load(Ordering::Relaxed);
+        let trial = self.trial.then(|| Trial::new(&self.keep, &bus, &images.new, options.from));
+        let mut trial = trial.transpose().map_err(unusable_folder)?;
+        if let Some(trial) = &mut trial {
+            trial.no_test = self.trial_options.no_test;
+            trial.notify = &notify;
+            trial.is_cancelled = &is_cancelled;
+        }
 
         self.connection.run(console, &self.update.files(), |flasher| {
             flasher.require_idle(self.require_idle);
@@ -85,14 +108,17 @@ impl Flash {
                 self.confirm(nodes.len(), &images.new, &options, flasher, console)
                     .map_err(Failure::untouched)?;
             }
-            let outcomes = match &keeper {
-                Some(keeper) => flasher.flash_keeping(&nodes, &images.new, &options, keeper),
+            let outcomes = match &trial {
+                Some(trial) => trial.run(flasher, &nodes, &options),
                 None => flasher.flash(&nodes, &images.new, &options),
             };
             let outcomes = outcomes.map_err(Failure::untouched)?;
             let mut report = outcomes::report(&outcomes, console);
-            if let Some(keeper) = &keeper {
-                keeper.add_to(&mut report);
+            if let Some(trial) = &trial {
+                for (index, Outcome { node, .. }) in outcomes.iter().enumerate() {
+                    let backup = trial.backup(*node).map(|path| path.display().to_string());
+                    report.fields["modules"][index]["backup"] = backup.into();
+                }
             }
             if let (Some(failure), Some(_)) = (&mut report.failure, options.device) {
                 failure.help += &advice_for_nameless(&outcomes);
@@ -117,6 +143,13 @@ impl Flash {
         let question = format!("Stop and update {}?", count(modules, "module"));
         consent::ask(console, &question, "update", Some(flasher))
     }
+}
+
+fn unusable_folder(error: elmbflash_rollout::Error) -> Failure {
+    let mut failure = Failure::from(error);
+    failure.help =
+        "a trial saves the old application first: name a folder for it with --keep".into();
+    failure
 }
 
 fn choose_all(

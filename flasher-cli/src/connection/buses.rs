@@ -16,7 +16,7 @@ use crate::progress::Progress;
 pub struct Adapters<'a> {
     options: &'a BusOptions,
     console: &'a Console,
-    /// For buses that the user has not named, and that are known only by their address.
+    /// For a bus whose address gives none.
     bitrate: Option<u32>,
     log: Option<File>,
     shown: Mutex<Shown<'a>>,
@@ -49,7 +49,7 @@ impl<'a> Adapters<'a> {
             BusError::new(format!("the record names the bus \"{}\"", address.name), help)
         })?;
         let number = self.enter(&address.name);
-        let Opened { mut bus, warnings } = Opened::new(&name, self.bitrate.or(address.bitrate))?;
+        let Opened { mut bus, warnings } = Opened::new(&name, address.bitrate.or(self.bitrate))?;
         warnings.iter().for_each(|warning| self.console.warn(warning));
         if name == BusName::Simulated {
             announce_simulation(self.console);

@@ -3,7 +3,6 @@
 mod identity;
 mod input;
 mod keep;
-mod old_images;
 mod output;
 
 use std::io;
@@ -12,7 +11,6 @@ use std::path::{Path, PathBuf};
 pub use elmbflash_rollout::store::{Access, create_new};
 pub use identity::{is_stdout, keep_apart};
 pub use input::Input;
-pub use old_images::OldImages;
 pub use output::{Output, stdout_is_taken};
 
 use crate::failure::{Failure, Kind};

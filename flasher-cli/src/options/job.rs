@@ -2,15 +2,20 @@
 
 pub mod hooks;
 
-use std::fs;
-use std::num::NonZeroU8;
+use std::num::{NonZeroU8, NonZeroUsize};
 use std::path::Path;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use clap::Args;
 use elmbflash_flasher::bus::BusError;
 use elmbflash_flasher::{Flasher, StreamId};
-use elmbflash_rollout::{Batch, BusAddress, Care, Phase, Site, Summary};
+use elmbflash_protocol::NodeId;
+use elmbflash_rollout::sites::SiteFile;
+use elmbflash_rollout::{
+    Batch, BatchSize, BusAddress, HTML_REPORT, JOURNAL, JobOptions as Choices, LOG, Notice, Phase,
+    REPORT, Site, Summary, store,
+};
 
 use crate::connection::{Adapters, BusName, BusOptions};
 use crate::console::Console;
@@ -53,6 +58,14 @@ pub struct JobOptions {
           display_order = 50)]
     stream_id: StreamId,
 
+    /// Stop N modules, or N% of them, at a time, and begin no further batch after a failed trial
+    #[arg(long, value_name = "N")]
+    batch: Option<BatchSize>,
+
+    /// End after N modules; the same command goes on from there
+    #[arg(long, value_name = "N")]
+    limit: Option<NonZeroUsize>,
+
     #[command(flatten)]
     hooks: Hooks,
 
@@ -65,7 +78,8 @@ pub struct Order<'a> {
     pub words: &'a Words,
     pub folder: &'a Path,
     pub buses: &'a [BusName],
-    /// Those that the trace may not replace.
+    pub site: Option<&'a SiteFile>,
+    /// The files that the trace may not replace.
     pub files: &'a [&'a Path],
 }
 
@@ -74,7 +88,11 @@ impl JobOptions {
         &self,
         console: &Console,
         order: Order<'_>,
-        job: impl FnOnce(Vec<BusAddress>, Care, &dyn Site) -> Result<Summary, elmbflash_rollout::Error>,
+        job: impl FnOnce(
+            Vec<BusAddress>,
+            Choices,
+            &dyn Site,
+        ) -> Result<Summary, elmbflash_rollout::Error>,
     ) -> Result<Report, Failure> {
         let buses = self.addresses(order.buses)?;
         let trace =
@@ -87,12 +105,17 @@ impl JobOptions {
             hooks: &self.hooks,
             asks: !self.yes,
             refusal: Mutex::default(),
+            warned: AtomicUsize::new(0),
         };
         for bus in &buses {
-            operator.adapters.enter_named(&bus.name, &bus.name);
+            operator.adapters.enter(&bus.name);
         }
-        let summary = job(buses, self.care(), &operator).map_err(Failure::untouched)?;
+        for bus in order.site.iter().flat_map(|site| &site.buses) {
+            operator.adapters.enter_named(&bus.port, &bus.name);
+        }
+        let summary = job(buses, self.choices(), &operator)?;
         operator.adapters.pause();
+        operator.warn(&summary);
         let report = summary::report(&summary, order.words, order.folder, console);
         Ok(match operator.refusal.into_inner().expect("no thread panics") {
             Some(refusal) => {
@@ -102,8 +125,12 @@ impl JobOptions {
         })
     }
 
+    pub fn bitrate(&self) -> Result<Option<u32>, Failure> {
+        self.options.bitrate()
+    }
+
     fn addresses(&self, buses: &[BusName]) -> Result<Vec<BusAddress>, Failure> {
-        let bitrate = self.options.bitrate()?;
+        let bitrate = self.bitrate()?;
         match (1..buses.len()).find(|&at| buses[..at].contains(&buses[at])) {
             Some(at) => {
                 let message = format!("the bus {} is named twice", buses[at]);
@@ -115,29 +142,29 @@ impl JobOptions {
         }
     }
 
-    fn care(&self) -> Care {
-        let mut care = Care::default();
-        care.nodes = Nodes::merge(&self.nodes);
-        care.exclude = Nodes::merge(&self.exclude);
-        care.allow_live = self.allow_live;
-        care.dry_run = self.dry_run;
-        care.parallel = self.parallel;
-        care.stream_id = self.stream_id;
-        care
+    fn choices(&self) -> Choices {
+        let mut choices = Choices::default();
+        choices.nodes = Nodes::merge(&self.nodes);
+        choices.exclude = Nodes::merge(&self.exclude);
+        choices.allow_live = self.allow_live;
+        choices.dry_run = self.dry_run;
+        choices.parallel = self.parallel;
+        choices.stream_id = self.stream_id;
+        choices.batch = self.batch;
+        choices.limit = self.limit;
+        choices
     }
 }
 
-/// It may lie in the record's folder, but not in place of the record's own files.
+/// The trace may lie in the record's folder, but not in place of the record's own files.
 fn trace_file(path: &Path, order: &Order<'_>) -> Result<Output, Failure> {
     if path.parent() == Some(order.folder) {
-        fs::create_dir_all(order.folder).map_err(|error| cannot_write(order.folder, &error))?;
+        store::create_folder(order.folder).map_err(|error| cannot_write(order.folder, &error))?;
     }
     let listing = order.folder.read_dir().into_iter().flatten().flatten();
     let mut own: Vec<_> = listing.map(|file| file.path()).collect();
     own.retain(|file| file.extension().is_some_and(|extension| extension == "hex"));
-    own.extend(
-        [elmbflash_rollout::JOURNAL, elmbflash_rollout::REPORT].map(|it| order.folder.join(it)),
-    );
+    own.extend([JOURNAL, LOG, REPORT, HTML_REPORT].map(|it| order.folder.join(it)));
     let own = own.iter().map(|file| file.as_path());
     Output::new(path, &own.chain(order.files.iter().copied()).collect::<Vec<_>>())
 }
@@ -149,6 +176,16 @@ struct Operator<'a> {
     hooks: &'a Hooks,
     asks: bool,
     refusal: Mutex<Option<Failure>>,
+    /// How many of the job's warnings have been shown.
+    warned: AtomicUsize,
+}
+
+impl Operator<'_> {
+    fn warn(&self, summary: &Summary) {
+        let warnings = summary::warnings(summary);
+        let shown = self.warned.swap(warnings.len(), Ordering::Relaxed);
+        warnings.iter().skip(shown).for_each(|warning| self.console.warn(warning));
+    }
 }
 
 impl Site for Operator<'_> {
@@ -163,6 +200,7 @@ impl Site for Operator<'_> {
     fn approve(&self, plan: &Summary) -> bool {
         self.adapters.pause();
         self.console.say(summary::plan(plan, self.words).trim_end());
+        self.warn(plan);
         if !self.asks {
             return true;
         }
@@ -172,6 +210,14 @@ impl Site for Operator<'_> {
         let is_approved = refusal.is_none();
         *self.refusal.lock().expect("no thread panics") = refusal;
         is_approved
+    }
+
+    fn notify(&self, bus: &str, node: NodeId, notice: &Notice) {
+        summary::notify(self.console, format_args!("{bus}, node {node}"), notice);
+    }
+
+    fn is_cancelled(&self) -> bool {
+        signals::interrupted().load(Ordering::Relaxed)
     }
 
     fn prepares_batches(&self) -> bool {

@@ -1,217 +1,213 @@
-//! The folder that holds a rollout: the image, the backups, the journal and the report.
+//! The folder that holds a rollout: the images, the backups, the journal and the reports.
 
+mod backups;
+mod entry;
+mod format;
 mod journal;
+mod release;
 mod report;
+#[allow(dead_code)]
+mod saved;
 pub mod store;
+#[cfg(test)]
+mod tests;
+mod trials;
 
-use std::io::ErrorKind;
-use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{Duration, Instant, SystemTime};
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard};
+use std::time::SystemTime;
 
-use elmbflash_flasher::{Backup, Memory};
-use elmbflash_images::Image;
-use serde_json::Value;
+use elmbflash_images::{Image, same_device};
 
 use crate::Error;
-use journal::StoredImage;
-pub(crate) use journal::{Entry, Holds, Journal, Omission, Status};
-use store::{Folder, sha256};
+use backups::Applications;
+pub(crate) use entry::{Change, Entry, Holds, Status, StoredBaseline};
+use journal::Header;
+pub(crate) use journal::{Bus, Event, Journal, Omission};
+use release::Content;
+pub(crate) use release::{Excuse, Failure, Release};
+pub use saved::check_backup;
+#[allow(unused_imports)]
+pub(crate) use saved::saved_modules;
+use store::Folder;
 
 /// The name of the report in a record's folder.
 pub const REPORT: &str = "report.md";
+/// The name of the HTML report there.
+pub const HTML_REPORT: &str = "report.html";
 /// The name of the journal there.
 pub const JOURNAL: &str = "journal.json";
+/// The name of the journal's log there. Only a large job that has not ended has one.
+pub const LOG: &str = "journal.log";
 
-/// Saving holds up the buses, so saves that can wait take at most one part in so many of the time.
-const IDLE_SAVE_RATIO: u32 = 10;
-
-/// Shared by the buses' threads.
-pub(crate) struct Shared(Mutex<Record>);
-
-impl Shared {
-    pub fn lock(&self) -> MutexGuard<'_, Record> {
-        self.0.lock().expect("no thread panics")
-    }
+/// The buses' threads share it. The journal's lock never covers a disk access, so a module on trial
+/// is not held up by another bus's backup. Whoever needs two locks takes `disk` first.
+pub(crate) struct Record {
+    path: PathBuf,
+    kind: Kind,
+    journal: Mutex<Journal>,
+    applications: Mutex<Applications>,
+    disk: Mutex<Disk>,
 }
 
-pub(crate) struct Record {
-    pub journal: Journal,
+enum Kind {
+    Rollout,
+    /// The folder of `flash --trial`. The user has this old application on the disk already.
+    Trials(Option<Box<Image>>),
+}
+
+struct Disk {
     folder: Folder,
-    /// The applications that have been read from the folder, with their SHA-256.
-    loaded: Vec<(String, Arc<Image>)>,
-    next_idle_save: Instant,
+    /// Of `journal.json`.
+    revision: u64,
+    /// The log may be appended to: this process has written `journal.json`, and no write has failed.
+    is_in_step: bool,
 }
 
 impl Record {
-    /// The record of rolling `image` out to `device`, whether begun or not. Nothing is saved yet.
+    /// The record of rolling each image out to its device, whether begun or not, and the position of
+    /// each in the journal. Nothing is saved yet.
     pub fn of_rollout(
         path: &Path,
-        image: &Image,
-        device: &str,
+        images: &[(Image, String)],
         dry_run: bool,
-    ) -> Result<Shared, Error> {
+    ) -> Result<(Self, Vec<usize>), Error> {
         let folder = if dry_run { Folder::for_reading(path) } else { Folder::for_writing(path) }?;
-        let image = describe(image);
-        let journal = match read_journal(&folder)? {
-            Some(journal) => journal,
-            None if folder.path(REPORT).exists() => {
-                return Err(Error::Occupied(folder.path(REPORT)));
+        let (mut journal, revision) = match format::read(&folder)? {
+            Some(found) => found,
+            None => {
+                let mut reports = [REPORT, HTML_REPORT].map(|name| path.join(name)).into_iter();
+                if let Some(report) = reports.find(|report| report.exists()) {
+                    return Err(Error::Occupied(report));
+                }
+                (Journal::new(Header { begun: now(), ..Header::default() }, Vec::new()), 0)
             }
-            None => Journal {
-                version: journal::VERSION,
-                device: device.into(),
-                image: image.clone(),
-                proven: false,
-                begun: now(),
-                buses: Vec::new(),
-                modules: Vec::new(),
-                left_out: Vec::new(),
-            },
         };
-        let recorded = &journal.image;
-        if (&recorded.stored.sha256, recorded.sealed) != (&image.stored.sha256, image.sealed) {
-            return Err(Error::OtherJob(path.into(), "another image".into()));
-        }
-        if !elmbflash_images::same_device(&journal.device, device) {
-            let job = format!("a rollout to \"{}\"", journal.device);
-            return Err(Error::OtherJob(path.into(), job));
-        }
-        Ok(Self::share(folder, journal))
+        let wanted = images.iter().map(|(image, device)| Release::new(image, device)).collect();
+        let positions =
+            enter_images(&mut journal, wanted).map_err(|job| Error::OtherJob(path.into(), job))?;
+        Ok((Self::new(path, Kind::Rollout, folder, journal, revision), positions))
     }
 
-    pub fn existing(path: &Path, dry_run: bool) -> Result<Shared, Error> {
+    pub fn existing(path: &Path, dry_run: bool) -> Result<Self, Error> {
         let no_record = || Error::NoRecord(path.into());
         if !path.join(JOURNAL).exists() {
             return Err(no_record());
         }
         let folder = if dry_run { Folder::for_reading(path) } else { Folder::for_writing(path) }?;
-        let journal = read_journal(&folder)?.ok_or_else(no_record)?;
-        Ok(Self::share(folder, journal))
+        let (journal, revision) = format::read(&folder)?.ok_or_else(no_record)?;
+        Ok(Self::new(path, Kind::Rollout, folder, journal, revision))
     }
 
-    fn share(folder: Folder, journal: Journal) -> Shared {
-        let record = Self { journal, folder, loaded: Vec::new(), next_idle_save: Instant::now() };
-        Shared(Mutex::new(record))
+    fn new(path: &Path, kind: Kind, folder: Folder, mut journal: Journal, revision: u64) -> Self {
+        for (index, release) in journal.releases().to_vec().iter().enumerate() {
+            // A rollback needs the images only to recognise them, so it can do without one.
+            if release.content.crcs.is_empty()
+                && let Ok(image) = backups::load(&folder, &release.image)
+            {
+                journal.apply(Event::ImageRead(index, Content::of(&image)));
+            }
+        }
+        let mut applications = Applications::default();
+        journal.modules().iter().for_each(|entry| applications.load(&folder, entry));
+        Self {
+            path: path.into(),
+            kind,
+            journal: journal.into(),
+            applications: applications.into(),
+            disk: Disk { folder, revision, is_in_step: false }.into(),
+        }
     }
 
-    pub fn keep_image(&mut self, image: &Image) -> Result<(), Error> {
-        self.journal.image.stored = self.folder.add("image", as_hex(image).as_bytes())?;
+    pub fn journal(&self) -> MutexGuard<'_, Journal> {
+        lock(&self.journal)
+    }
+
+    pub fn keep_image(&self, release: usize, image: &Image) -> Result<(), Error> {
+        let stored = lock(&self.disk).folder.add("image", release::as_hex(image).as_bytes())?;
+        self.journal().apply(Event::ImageKept(release, stored));
         Ok(())
     }
 
-    /// Puts `backup` on the disk, and names it in the entry. The journal is not saved.
-    pub fn keep_backup(&mut self, entry: usize, backup: &Backup) -> Result<(), Error> {
-        let content = backup.to_hex();
-        let Journal { modules, buses, .. } = &mut self.journal;
-        let entry = &mut modules[entry];
-        // Names are made of numbers alone, never of a module's text.
-        if backup.memory == Memory::Eeprom {
-            let bus = buses.iter().take_while(|bus| bus.name != entry.bus).count() + 1;
-            let stem = format!("eeprom-bus{bus}-node{}", entry.node);
-            let stored = self.folder.add(&stem, content.as_bytes())?;
-            match entry.eeprom.iter_mut().find(|it| it.sha256 == stored.sha256) {
-                Some(same) => *same = stored,
-                None => entry.eeprom.push(stored),
-            }
-            return Ok(());
-        }
-        let stem = format!("flash-{}", &sha256(content.as_bytes())[..8]);
-        let copy = StoredImage {
-            stored: self.folder.add(&stem, content.as_bytes())?,
-            sealed: backup.trailer.is_some(),
-            whole: backup.application().is_some(),
+    /// Returns once every change so far is on the disk.
+    pub fn save(&self) -> Result<(), Error> {
+        let mut disk = lock(&self.disk);
+        let mut journal = self.journal();
+        let unsaved = journal.take_unsaved();
+        let saved = if matches!(self.kind, Kind::Trials(_)) {
+            let files = trials::files(&journal, &unsaved, disk.is_in_step);
+            drop(journal);
+            trials::write(&disk.folder, files)
+        } else if disk.is_in_step && !unsaved.header && unsaved.modules.is_empty() {
+            Ok(())
+        } else if disk.is_in_step && !unsaved.header && journal.modules().len() > format::SMALL {
+            let line = |&index: &usize| format::log_line(&journal, disk.revision, index);
+            let lines: String = unsaved.modules.iter().map(line).collect();
+            drop(journal);
+            disk.folder.append(LOG, lines.as_bytes())
+        } else {
+            disk.revision += 1;
+            let content = format::whole(&journal, disk.revision);
+            drop(journal);
+            disk.folder.replace(JOURNAL, &content).and_then(|()| disk.folder.remove(LOG))
         };
-        // A damaged file gives way to the new one with its content.
-        match entry.flash.iter_mut().find(|it| it.stored.sha256 == copy.stored.sha256) {
-            Some(same) => *same = copy,
-            None => entry.flash.push(copy),
-        }
-        Ok(())
+        disk.is_in_step = saved.is_ok();
+        saved
     }
 
-    /// What the entry's module held before its first erase, if that was a whole application.
-    pub fn old_application(&mut self, entry: usize) -> Result<Option<Arc<Image>>, Error> {
-        let first = self.journal.modules[entry].flash.first().filter(|copy| copy.whole).cloned();
-        first.map(|copy| self.load(&copy)).transpose()
+    /// As [`save`](Self::save), and leaves no log.
+    pub fn save_whole(&self) -> Result<(), Error> {
+        lock(&self.disk).is_in_step = false;
+        self.save()
     }
 
-    /// The applications that the backups hold, each once.
-    pub fn applications(&mut self) -> Vec<Arc<Image>> {
-        let mut copies: Vec<StoredImage> = Vec::new();
-        for copy in self.journal.modules.iter().flat_map(|entry| &entry.flash) {
-            if copy.whole && !copies.contains(copy) {
-                copies.push(copy.clone());
-            }
-        }
-        copies.iter().filter_map(|copy| self.load(copy).ok()).collect()
+    /// Whether it costs little to write the report after each batch.
+    pub fn is_small(&self) -> bool {
+        self.journal().modules().len() <= format::SMALL
     }
 
-    fn load(&mut self, copy: &StoredImage) -> Result<Arc<Image>, Error> {
-        let stored = &copy.stored;
-        if let Some((_, image)) = self.loaded.iter().find(|(hash, _)| *hash == stored.sha256) {
-            return Ok(image.clone());
-        }
-        let image = Image::parse(&stored.file, &self.folder.fetch(stored)?)
-            .map_err(|error| Error::Damaged(self.folder.path(&stored.file), error.to_string()))?;
-        let image = Arc::new(if copy.sealed { image } else { image.without_crc() });
-        self.loaded.push((stored.sha256.clone(), image.clone()));
-        Ok(image)
+    pub fn write_report(&self) -> Result<(), Error> {
+        let report = report::markdown(&self.journal());
+        lock(&self.disk).folder.replace(REPORT, report.as_bytes())
     }
 
-    /// Returns once the journal is on the disk.
-    pub fn save(&mut self) -> Result<(), Error> {
-        let began = Instant::now();
-        let mut content = serde_json::to_vec_pretty(&self.journal).expect("only text and numbers");
-        content.push(b'\n');
-        self.folder.replace(JOURNAL, &content)?;
-        let took: Duration = began.elapsed();
-        self.next_idle_save = Instant::now() + took * IDLE_SAVE_RATIO;
-        Ok(())
-    }
-
-    /// For news that a later run can find out again. The next [`save`](Self::save) tells of a failure.
-    pub fn save_if_idle(&mut self) {
-        if Instant::now() >= self.next_idle_save {
-            let _ = self.save();
-        }
-    }
-
-    pub fn save_with_report(&mut self) -> Result<(), Error> {
-        self.save()?;
-        self.folder.replace(REPORT, report::markdown(&self.journal).as_bytes())
+    pub fn write_html_report(&self, page: &str) -> Result<(), Error> {
+        lock(&self.disk).folder.replace(HTML_REPORT, page.as_bytes())
     }
 }
 
-/// The same text for the same program, whatever file it came from.
-fn as_hex(image: &Image) -> String {
-    Image::from_flash(image.bytes()).to_hex()
-}
-
-fn describe(image: &Image) -> StoredImage {
-    let stored = store::Stored { file: String::new(), sha256: sha256(as_hex(image).as_bytes()) };
-    StoredImage { stored, sealed: gets_crc(image), whole: true }
-}
-
-pub(crate) fn gets_crc(image: &Image) -> bool {
-    let mut seals = elmbflash_protocol::Chip::ALL.into_iter().filter_map(|it| image.seal(it).ok());
-    seals.any(|sealed| sealed.has_crc())
-}
-
-fn read_journal(folder: &Folder) -> Result<Option<Journal>, Error> {
-    let path = folder.path(JOURNAL);
-    let damaged = |reason: String| Error::Damaged(path.clone(), reason);
-    let content = match std::fs::read(&path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-        content => content.map_err(|error| damaged(error.to_string()))?,
+/// Finds or adds each image. A record may gain images, but none may take another's place: the error
+/// then describes the record's own job.
+fn enter_images(journal: &mut Journal, wanted: Vec<Release>) -> Result<Vec<usize>, String> {
+    let is_same = |one: &Release, other: &Release| {
+        one.has_same_image(other) && same_device(&one.device, &other.device)
     };
-    let document: Value = serde_json::from_slice(&content).map_err(|it| damaged(it.to_string()))?;
-    match document["version"].as_u64() {
-        Some(version) if version > journal::VERSION.into() => Err(Error::Newer(path, version)),
-        _ => serde_json::from_value(document).map(Some).map_err(|it| damaged(it.to_string())),
+    let recorded = journal.releases();
+    let added = wanted.iter().find(|new| !recorded.iter().any(|old| is_same(old, new)));
+    let dropped = recorded.iter().find(|old| !wanted.iter().any(|new| is_same(old, new)));
+    match (added, dropped) {
+        (Some(new), Some(old)) if new.has_same_image(old) => {
+            return Err(format!("a rollout to \"{}\"", old.device));
+        }
+        (Some(_), Some(_)) => return Err("another image".into()),
+        _ => {}
     }
+    let enter = |new: Release| {
+        let known = journal.releases().iter().position(|old| is_same(old, &new));
+        let position = known.unwrap_or(journal.releases().len());
+        journal.apply(match known {
+            Some(index) => Event::ImageRead(index, new.content),
+            None => Event::ImageAdded(new),
+        });
+        position
+    };
+    Ok(wanted.into_iter().map(enter).collect())
 }
 
-fn now() -> String {
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("no thread panics")
+}
+
+pub(crate) fn now() -> String {
     humantime::format_rfc3339_seconds(SystemTime::now().max(SystemTime::UNIX_EPOCH)).to_string()
 }

@@ -1,25 +1,35 @@
 //! `report.md`: the journal, for people.
 
-use super::journal::{Entry, Holds, Journal, Omission, Status};
+use super::entry::StoredImage;
+use super::{Entry, Holds, Journal, Omission, Release, Status};
 use crate::Firmware;
 
 const UNKNOWN: &str = "-";
 
 pub(super) fn markdown(journal: &Journal) -> String {
-    let Journal { device, image, begun, modules, left_out, .. } = journal;
+    let (header, modules) = (journal.header(), journal.modules());
+    let devices: Vec<_> = header.releases.iter().map(|release| text(&release.device)).collect();
     let mut report = format!(
-        "# Rollout to {}\n\nBegun {}; last changed {}. The image is {}, SHA-256 {}.\n",
-        text(device),
-        text(begun),
+        "# Rollout to {}\n\nBegun {}; last changed {}.\n",
+        devices.join(", "),
+        text(&header.begun),
         super::now(),
-        text(&image.stored.file),
-        text(&image.stored.sha256),
     );
+    report.extend(header.releases.iter().map(image));
+    let left_out = &header.left_out;
     let header = "Bus|Node|Serial number|Version before|CRC before|Version after|CRC after|Result";
     report += &table("Modules", header, modules.iter().map(module));
     let backed_up = modules.iter().filter(|entry| !entry.eeprom.is_empty());
     report += &table("Backups", "Bus|Node|EEPROM|Flash", backed_up.map(backups));
     report + &table("Left out", "Bus|Node|Serial number|Why", left_out.iter().map(omission))
+}
+
+fn image(Release { device, image, failed, .. }: &Release) -> String {
+    let [device, file, hash] =
+        [device, &image.stored.file, &image.stored.sha256].map(|it| text(it));
+    let failure =
+        failed.as_ref().map(|it| format!(" It has failed a trial: {}.", text(&it.reason)));
+    format!("\nThe image for {device} is {file}, SHA-256 {hash}.{}\n", failure.unwrap_or_default())
 }
 
 fn table(title: &str, header: &str, rows: impl Iterator<Item = Vec<String>>) -> String {
@@ -40,25 +50,38 @@ fn module(entry: &Entry) -> Vec<String> {
         Status::Updated => "updated",
         Status::Unchanged => "held the image already",
         Status::Failed if entry.holds == Holds::Unknown => "failed, and not finished",
+        Status::Failed if entry.holds == Holds::New => "failed, and holds the image",
         Status::Failed => "failed",
         Status::RolledBack => "rolled back",
     };
-    let result = entry.error.as_ref().map_or(result.into(), |error| format!("{result}: {error}"));
+    let mut result =
+        entry.error.as_ref().map_or(result.into(), |error| format!("{result}: {error}"));
+    if let Some(trial) = entry.failed_trial.as_ref().filter(|&trial| !result.contains(trial)) {
+        result += &format!("; earlier, {trial}");
+    }
+    if let Some(changes) = &entry.eeprom_changes {
+        result += &format!("; its EEPROM differed from its backup: {changes}");
+    }
     let mut cells = vec![entry.bus.clone(), entry.node.to_string(), or_unknown(entry.any_serial())];
-    cells.extend(firmware(&entry.before));
+    cells.extend(firmware(entry.last_before()));
     cells.extend(firmware(&entry.after.clone().unwrap_or_default()));
     cells.push(result);
     cells
 }
 
-fn firmware(Firmware { version, crc }: &Firmware) -> [String; 2] {
+fn firmware(Firmware { version, crc, .. }: &Firmware) -> [String; 2] {
     [or_unknown(version.as_ref()), or_unknown(crc.map(|crc| format!("{crc:04X}h")))]
 }
 
 fn backups(entry: &Entry) -> Vec<String> {
     let eeprom: Vec<_> = entry.eeprom.iter().map(|it| it.file.as_str()).collect();
-    let flash: Vec<_> = entry.flash.iter().map(|it| it.stored.file.as_str()).collect();
+    let flash: Vec<_> = entry.flash.iter().map(flash_backup).collect();
     vec![entry.bus.clone(), entry.node.to_string(), eeprom.join(", "), flash.join(", ")]
+}
+
+fn flash_backup(copy: &StoredImage) -> String {
+    let remark = if copy.shared { " (shared: only samples were compared)" } else { "" };
+    format!("{}{remark}", copy.stored.file)
 }
 
 fn omission(Omission { bus, node, serial, reason }: &Omission) -> Vec<String> {

@@ -132,6 +132,11 @@ impl Folder {
         Self::locked(path, File::open(path.join(LOCK)).ok(), File::try_lock_shared)
     }
 
+    /// Takes no lock, for a folder that is not ours alone, such as the current directory.
+    pub fn unlocked(path: &Path) -> Self {
+        Self { path: path.into(), _lock: None }
+    }
+
     fn locked(
         path: &Path,
         file: Option<File>,
@@ -156,6 +161,28 @@ impl Folder {
             None => Draft::new(&target, content),
         };
         draft.and_then(Draft::commit).map_err(Error::writing(&target))
+    }
+
+    /// Adds `content` to the end of the file `name`. A kill may leave only a part of it there.
+    pub fn append(&self, name: &str, content: &[u8]) -> Result<(), Error> {
+        let path = self.path(name);
+        let append = || {
+            if path.symlink_metadata().is_err() {
+                return create_new(&path, content, Access::Everyone);
+            }
+            let mut file = OpenOptions::new().append(true).open(&path)?;
+            file.write_all(content).and_then(|()| file.sync_data())
+        };
+        append().map_err(Error::writing(&path))
+    }
+
+    /// Removes the file `name`, if there is one.
+    pub fn remove(&self, name: &str) -> Result<(), Error> {
+        let path = self.path(name);
+        match fs::remove_file(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            removed => removed.and_then(|()| sync_parent(&path)).map_err(Error::writing(&path)),
+        }
     }
 
     /// Stores `content` as `stem.hex`, or `stem-2.hex` and so on. No file is replaced, and one that
