@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use elmbflash_flasher::bus::BusError;
-use elmbflash_flasher::{Blame, Cause, ModuleState};
+use elmbflash_flasher::{Blame, Cause, Flasher, ModuleState};
 use elmbflash_images::{ErrorKind, ImageError};
 use elmbflash_protocol::{ByteAddress, NodeId};
 use serde_json::{Value, json};
@@ -88,6 +88,11 @@ impl Failure {
             self.help += "; --allow-live goes on, and switches it off";
         }
         self
+    }
+
+    /// The failure of a command that did its work, but left the module's application stopped.
+    pub fn left_stopped(flasher: &Flasher) -> Option<Self> {
+        flasher.left_stopped().map(Self::from)
     }
 
     /// For a failure that came before any module was stopped, unless it says otherwise.

@@ -1,6 +1,6 @@
 //! Shows a command's events: warnings always, a progress bar only on a terminal.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use elmbflash_flasher::{Event, Stage};
@@ -21,11 +21,17 @@ const TICK: Duration = Duration::from_millis(150);
 pub struct Progress<'a> {
     console: &'a Console,
     /// The modules at work.
-    positions: BTreeMap<(Option<String>, NodeId), Position>,
+    positions: BTreeMap<Place, Position>,
     /// The stage that the bar shows, whose it is, and whether it has a measure.
     shown: Option<(String, bool)>,
+    finished: BTreeSet<Place>,
+    /// The time to go on each bus that has told one.
+    left: BTreeMap<Option<String>, Duration>,
     said_left: Option<Duration>,
 }
+
+/// A module's bus, if there are several, and its node-ID.
+type Place = (Option<String>, NodeId);
 
 struct Position {
     stage: Stage,
@@ -35,7 +41,14 @@ struct Position {
 
 impl<'a> Progress<'a> {
     pub fn new(console: &'a Console) -> Self {
-        Self { console, positions: BTreeMap::new(), shown: None, said_left: None }
+        Self {
+            console,
+            positions: BTreeMap::new(),
+            shown: None,
+            finished: BTreeSet::new(),
+            left: BTreeMap::new(),
+            said_left: None,
+        }
     }
 
     pub fn show(&mut self, event: &Event) {
@@ -58,8 +71,10 @@ impl<'a> Progress<'a> {
                 self.said_left = None;
             }
             Event::Progress { node, stage, done, total } => {
-                self.positions.insert((bus.map(Into::into), node), Position { stage, done, total });
-                // Those that wait must not take the bar from those at work.
+                let place = (bus.map(Into::into), node);
+                self.finished.remove(&place);
+                self.positions.insert(place, Position { stage, done, total });
+                // A module that waits for its turn must not take the bar from one that is at work.
                 if stage != Stage::Waiting {
                     self.draw(&prefix(), node, stage);
                 }
@@ -67,10 +82,8 @@ impl<'a> Progress<'a> {
             Event::Scanning { done, total } => {
                 self.draw_bar("scanning".into(), done.into(), total.into());
             }
-            Event::TimeLeft(left) => self.show_time_left(left),
-            Event::Finished { node, .. } => {
-                self.positions.remove(&(bus.map(Into::into), node));
-            }
+            Event::TimeLeft(left) => self.show_time_left(bus.map(Into::into), left),
+            Event::Finished { node, .. } => self.finish((bus.map(Into::into), node)),
             Event::Warning { node, ref warning } => {
                 self.console.warn(format_args!("{}node {node}: {warning}", prefix()))
             }
@@ -87,20 +100,52 @@ impl<'a> Progress<'a> {
         bar.disable_steady_tick();
         bar.set_message("");
         bar.finish_and_clear();
+        bar.set_prefix("");
         self.positions.clear();
+        self.finished.clear();
+        self.left.clear();
         self.shown = None;
     }
 
-    fn show_time_left(&mut self, left: Duration) {
-        let text = format!("{} to go", rough_time(left));
+    /// A time of 0 ends the count-down on that bus.
+    fn show_time_left(&mut self, bus: Option<String>, left: Duration) {
+        match left {
+            Duration::ZERO => self.left.remove(&bus),
+            left => self.left.insert(bus, left),
+        };
+        let is_news = self.longest_left().is_some_and(|left| {
+            self.said_left.is_none_or(|said| said.abs_diff(left) >= TIME_LEFT_STEP.max(said / 4))
+        });
+        self.show_status(is_news);
+    }
+
+    fn finish(&mut self, place: Place) {
+        self.positions.remove(&place);
+        if !self.positions.keys().any(|(bus, _)| *bus == place.0) {
+            self.left.remove(&place.0);
+        }
+        self.finished.insert(place);
+        // Only work that is long enough to have a time to go needs a line for each module.
+        self.show_status(!self.left.is_empty());
+    }
+
+    fn longest_left(&self) -> Option<Duration> {
+        self.left.values().max().copied()
+    }
+
+    /// Puts the count of finished modules and the time to go beside the bar. Without a terminal,
+    /// they get a line if they are news.
+    fn show_status(&mut self, is_news: bool) {
+        let (done, left) = (self.finished.len(), self.longest_left());
+        let total = done + self.positions.len();
+        let count = (done > 0 && total > 1).then(|| format!("{done} of {total} modules finished"));
+        let time = left.map(|left| format!("{} to go", rough_time(left)));
+        let text = count.into_iter().chain(time).collect::<Vec<_>>().join(", ");
         if !self.console.bar.is_hidden() {
-            self.console.bar.set_prefix(format!(", {text}"));
-        } else if self
-            .said_left
-            .is_none_or(|said| said.abs_diff(left) >= TIME_LEFT_STEP.max(said / 4))
-        {
+            self.console.bar.set_prefix(if text.is_empty() { text } else { format!(", {text}") });
+        } else if is_news {
             self.console.say(text);
-            self.said_left = Some(left);
+            self.said_left = left;
         }
     }
 

@@ -13,7 +13,8 @@ use crate::{Error, Warning};
 pub enum Event {
     /// Nothing is sent yet: the flasher is hearing who else is on the bus.
     Listening,
-    /// [`recover`](crate::Flasher::recover) is ready: ask the user to cycle the module's power.
+    /// [`recover`](crate::Flasher::recover) or [`catch`](crate::Flasher::catch) is ready: ask
+    /// the user to cycle the module's power.
     AwaitingPowerCycle,
     /// A module has reached a stage, or has advanced in it.
     Progress {
@@ -44,7 +45,7 @@ pub enum Event {
         /// The nodes to ask.
         total: u32,
     },
-    /// One module's update is over.
+    /// One module's update or backup is over.
     Finished {
         /// The module.
         node: NodeId,
@@ -53,7 +54,8 @@ pub enum Event {
     },
     /// [`recover`](crate::Flasher::recover) has found this module, and waits whether another appears.
     Appeared(NodeId),
-    /// About so long is left: of a wait, or of the updates through foreign bootloaders.
+    /// About so long is left: of a wait, or of the updates through foreign bootloaders. It is 0
+    /// when a wait has ended.
     TimeLeft(Duration),
 }
 

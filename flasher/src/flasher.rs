@@ -16,9 +16,9 @@ use crate::procedures::backup::Backups;
 use crate::procedures::catch::Catch;
 use crate::procedures::probe::Probe;
 use crate::procedures::recover::{Recovery, waiting_bootloaders};
-use crate::procedures::restore::Restore;
+use crate::procedures::restore::{Restore, Scope};
 use crate::procedures::update::{Run, Sessions};
-use crate::procedures::{backup, node_id, scan, start, verify};
+use crate::procedures::{backup, node_id, scan, serial, start, verify};
 use crate::sdo_client::Peer;
 use crate::{
     Backup, Cause, Error, Estimate, Event, FlashCheck, Info, Keeper, Memory, Module, ModuleState,
@@ -179,6 +179,25 @@ impl<'a> Flasher<'a> {
         self.on_node(node, Intent::Control, async |peer| node_id::set(peer, new, true).await)
     }
 
+    /// As [`move_node`](Self::move_node), for a module that fails that with
+    /// [`Cause::NoNodeIdObject`]: its application is stopped, and our bootloader stores `new`.
+    pub fn move_node_by_bootloader(&mut self, node: NodeId, new: NodeId) -> Result<(), Error> {
+        self.on_node(node, Intent::Control, async |peer| {
+            node_id::set_by_bootloader(peer, new).await
+        })
+    }
+
+    /// Stores a serial number in NIKHEF's format, and gives the one that was there before. Another
+    /// valid one is refused unless `replace`. The application is stopped meanwhile.
+    pub fn set_serial(
+        &mut self,
+        node: NodeId,
+        serial: u32,
+        replace: bool,
+    ) -> Result<Option<u32>, Error> {
+        self.on_node(node, Intent::Control, async |peer| serial::set(peer, serial, replace).await)
+    }
+
     /// Makes the EEPROM hold `backup`, and starts the application. Nothing is written until `save`
     /// has stored what it holds now. Another module's backup is refused, unless `force`.
     pub fn restore_eeprom(
@@ -188,7 +207,20 @@ impl<'a> Flasher<'a> {
         force: bool,
         save: impl Fn(&Backup) -> Result<(), Cause>,
     ) -> Result<Restored, Error> {
-        let restore = Restore { backup, force, save: &save };
+        let scope = if force { Scope::AnyModule } else { Scope::SameModule };
+        let restore = Restore { backup, scope, save: &save };
+        self.on_node(node, Intent::Control, async |peer| restore.run(peer).await)
+    }
+
+    /// As [`restore_eeprom`](Self::restore_eeprom), for a spare: it gets the backup's settings and
+    /// node-ID, and keeps its own serial number and calibration. Only a miniHV's map is known.
+    pub fn restore_settings(
+        &mut self,
+        node: NodeId,
+        backup: &[u8],
+        save: impl Fn(&Backup) -> Result<(), Cause>,
+    ) -> Result<Restored, Error> {
+        let restore = Restore { backup, scope: Scope::Settings, save: &save };
         self.on_node(node, Intent::Control, async |peer| restore.run(peer).await)
     }
 
@@ -261,6 +293,30 @@ impl<'a> Flasher<'a> {
         let waiting = waiting_bootloaders(&self.link, nodes.iter().copied());
         let waiting = self.executor.run(&self.link, waiting);
         self.executor.run(&self.link, catch.run(&waiting))
+    }
+
+    /// Updates all of `nodes` after one power cycle: [`catch`](Self::catch), then
+    /// [`flash`](Self::flash). `Err` means that no module was touched.
+    pub fn recover_all(
+        &mut self,
+        nodes: &[NodeId],
+        wait: Duration,
+        image: &Image,
+        options: &Options,
+    ) -> Result<Vec<Outcome>, Error> {
+        options.check(image)?;
+        let caught = self.catch(nodes, wait);
+        let held: Vec<_> = caught.iter().filter(|(_, it)| it.is_ok()).map(|(&it, _)| it).collect();
+        let flashed = self.flash(&held, image, options);
+        let outcome = |(node, caught): (NodeId, Result<Module, Error>)| {
+            let error = match (caught, &flashed) {
+                (Err(error), _) => error,
+                (Ok(_), Err(error)) => error.cause.clone().leaving(node, ModuleState::Stopped),
+                (Ok(_), Ok(all)) => return all.iter().find(|it| it.node == node).cloned(),
+            };
+            Some(Outcome { node, result: Err(error), warnings: Vec::new() })
+        };
+        Ok(caught.into_iter().filter_map(outcome).collect())
     }
 
     fn on_node<T>(

@@ -2,21 +2,29 @@
 //! [`Bus`](bus::Bus), reports [`Event`]s and prints nothing.
 //!
 //! ```
-//! use elmbflash_flasher::bus::Bus;
-//! use elmbflash_flasher::{Error, Flasher, Options};
+//! use elmbflash_flasher::{Flasher, Options};
 //! use elmbflash_images::Image;
 //! use elmbflash_protocol::NodeId;
+//! use elmbflash_simulator::VirtualBus;
 //!
-//! fn update(bus: &mut dyn Bus, nodes: &[NodeId], image: &Image) -> Result<(), Error> {
-//!     let mut flasher = Flasher::new(bus).on_event(|event| eprintln!("{event:?}"));
-//!     for outcome in flasher.flash(nodes, image, &Options::default())? {
-//!         match outcome.result {
-//!             Ok(update) => println!("node {} has CRC {:04X}h", outcome.node, update.crc),
-//!             Err(error) => println!("{error}: {}", error.help()),
-//!         }
+//! // An adapter from the `bus` module takes the simulator's place on real hardware.
+//! let mut bus = VirtualBus::with_one_module(125_000);
+//! let mut flasher = Flasher::new(&mut bus).on_event(|event| eprintln!("{event:?}"));
+//! flasher.require_idle(true);
+//!
+//! let survey = flasher.scan(&NodeId::all().collect::<Vec<_>>())?;
+//! let supplies = survey.modules.iter().filter(|module| module.is_device("MiHV"));
+//! let nodes: Vec<NodeId> = supplies.map(|module| module.node).collect();
+//!
+//! let image = Image::from_flash(&[0x0C, 0x94, 0x00, 0x00]);
+//! for outcome in flasher.flash(&nodes, &image, &Options::default())? {
+//!     match outcome.result {
+//!         Ok(update) => println!("node {} has CRC {:04X}h", outcome.node, update.crc),
+//!         Err(error) => println!("{error}: {}", error.help()),
 //!     }
-//!     Ok(())
 //! }
+//! assert!(flasher.verify(NodeId::DEFAULT, &image)?.flash_checked);
+//! # Ok::<(), elmbflash_flasher::Error>(())
 //! ```
 //!
 //! Each folder of the source uses only those below it:

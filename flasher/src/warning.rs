@@ -88,6 +88,8 @@ pub enum Warning {
     NmtStateUnknown,
     /// The module was in NMT Operational, and its application does not return to that.
     NotOperational,
+    /// The new application could not be stopped again, so it runs with its trial unfinished.
+    TrialUnfinished,
 }
 
 impl fmt::Display for Warning {
@@ -204,6 +206,9 @@ impl fmt::Display for Warning {
                 "its NMT state was not heard and cannot be asked for: if it is Operational, have \
                  its control system start it again afterwards, or it may send no PDOs",
             ),
+            Self::TrialUnfinished => {
+                f.write_str("the new application is left running, and its trial is unfinished")
+            }
             Self::NotOperational => f.write_str(
                 "it was in NMT Operational, and does not return to that, so it sends no PDOs",
             ),

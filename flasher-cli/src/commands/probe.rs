@@ -29,6 +29,10 @@ pub struct Probe {
     #[arg(long)]
     allow_live: bool,
 
+    /// Stop the application although its flash is corrupt, so that it may not start again
+    #[arg(long)]
+    force: bool,
+
     /// Save the table and the trace in this folder, ready to send
     #[arg(short, long, value_name = "FOLDER", conflicts_with = "trace")]
     output: Option<PathBuf>,
@@ -55,8 +59,10 @@ impl Probe {
         }
         self.target.connection.run(console, &[], |flasher| {
             flasher.require_idle(!self.allow_live);
+            flasher.allow_corrupt(self.force);
             let (observations, result) = flasher.probe(node, self.write);
-            let mut failure = result.err().map(|error| Failure::from(error).allowing_live());
+            let failure = result.err().map(|error| Failure::from(error).allowing_live());
+            let mut failure = failure.or_else(|| Failure::left_stopped(flasher));
             let text = if observations.is_empty() { String::new() } else { text(&observations) };
             if let Some(file) = &file {
                 let ending = failure

@@ -25,6 +25,10 @@ pub struct Read {
     #[arg(long)]
     require_idle: bool,
 
+    /// Stop the application although its flash is corrupt, so that it may not start again
+    #[arg(long)]
+    force: bool,
+
     #[command(flatten)]
     target: Target,
 }
@@ -35,6 +39,7 @@ impl Read {
         let output = Output::new(&self.output, &[])?;
         self.target.connection.run(console, &[&self.output], |flasher| {
             flasher.require_idle(self.require_idle);
+            flasher.allow_corrupt(self.force);
             let backup =
                 if self.eeprom { flasher.read_eeprom(node) } else { flasher.read_flash(node) }?;
             let content =
@@ -53,11 +58,12 @@ impl Read {
                     "length": length,
                     "output": file,
                 }),
-            ))
+            )
+            .failing(Failure::left_stopped(flasher)))
         })
     }
 
-    /// A backup took minutes and stopped a module, so it is kept even if its place has gone.
+    /// A backup takes minutes and a stop, so it is saved elsewhere if its file cannot be written.
     fn rescue(&self, content: &[u8], mut failure: Failure) -> Failure {
         let name = self.output.file_name().unwrap_or_default().to_string_lossy();
         let refuge = std::env::temp_dir().join(format!("elmbflash-{}-{name}", std::process::id()));

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use clap::Args;
-use elmbflash_protocol::NodeId;
 
 use crate::connection::Connection;
 use crate::console::Console;
@@ -11,13 +10,13 @@ use crate::failure::Failure;
 use crate::options::update::Update;
 use crate::output::outcomes;
 use crate::report::Report;
-use crate::values;
+use crate::values::{self, Nodes};
 
 #[derive(Args)]
 pub struct Recover {
-    /// The module's node-ID [default: the one module that appears]
-    #[arg(short, long, value_parser = values::node)]
-    node: Option<NodeId>,
+    /// The modules, such as 31 or 1,5,10-20 [default: the one module that appears]
+    #[arg(short, long = "node", value_name = "NODES", value_parser = values::nodes)]
+    nodes: Vec<Nodes>,
 
     /// How long to wait for the power cycle, in seconds
     #[arg(long, value_name = "TIME", default_value = "120", value_parser = values::duration)]
@@ -36,8 +35,14 @@ impl Recover {
         let options = self.update.options(&images);
         self.connection.simulated_power_cycle = Some(self.timeout / 2);
         self.connection.run(console, &self.update.files(), |flasher| {
-            let outcome = flasher.recover(self.node, self.timeout, &images.new, &options);
-            Ok(outcomes::report(&[outcome.map_err(Failure::untouched)?], console))
+            let (nodes, wait, image) = (Nodes::merge(&self.nodes), self.timeout, &images.new);
+            let outcomes = match nodes[..] {
+                [] | [_] => flasher
+                    .recover(nodes.first().copied(), wait, image, &options)
+                    .map(|it| vec![it]),
+                _ => flasher.recover_all(&nodes, wait, image, &options),
+            };
+            Ok(outcomes::report(&outcomes.map_err(Failure::untouched)?, console))
         })
     }
 }

@@ -1,7 +1,7 @@
 //! `elmbflash verify`.
 
 use clap::Args;
-use elmbflash_flasher::{Cause, Flasher};
+use elmbflash_flasher::{Cause, Error, Verified};
 use elmbflash_images::Image;
 use elmbflash_protocol::NodeId;
 use serde_json::json;
@@ -28,18 +28,19 @@ impl Verify {
         let image = self.image.read(console)?;
         image.check()?;
         self.targets.connection.run(console, &[&self.image.path], |flasher| {
-            each_node(&nodes, |node| verify(flasher, node, &image, console))
+            let results = flasher.verify_all(&nodes, &image);
+            each_node(&nodes, |node| report(node, results[&node].clone(), &image, console))
         })
     }
 }
 
-fn verify(
-    flasher: &mut Flasher,
+fn report(
     node: NodeId,
+    result: Result<Verified, Error>,
     image: &Image,
     console: &Console,
 ) -> Result<Report, Failure> {
-    let verified = flasher.verify(node, image).map_err(|error| match error.cause {
+    let verified = result.map_err(|error| match error.cause {
         Cause::OtherImage { .. } | Cause::Mismatch(_) | Cause::NoCrc => {
             Failure::from(error).of_kind(Kind::Mismatch)
         }

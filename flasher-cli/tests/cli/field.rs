@@ -160,3 +160,15 @@ fn the_trace_holds_both_directions_even_of_a_failed_command() {
     assert_eq!(log.matches(" can0 61F#").count() as u64, rack.bus.host_frame_count());
     assert!(log.contains(" can0 59F#"));
 }
+
+#[test]
+fn recover_takes_several_named_modules_and_reports_one_that_does_not_appear() {
+    let user = User::new();
+    let code = user.make_image("app.hex", 700);
+    let mut rack = Rack::new([module(1).flash(&[]), module(2).flash(&[]), module(3)]);
+    let document = rack.run(&user, "recover app.hex --node 1-3 --timeout 4 --json").exits(5).json();
+    let succeeded = [0, 1, 2].map(|index| document["modules"][index]["ok"] == true);
+    assert_eq!(succeeded, [true, true, false]);
+    (0..2).for_each(|index| rack.assert_runs(index, &code));
+    assert!(rack.was_never_stopped(2));
+}

@@ -1,5 +1,7 @@
 //! A miniHV with its voltage on.
 
+use elmbflash_simulator::Quirk;
+
 use crate::rack::{Rack, module};
 use crate::user::User;
 
@@ -51,4 +53,12 @@ fn it_stops_a_whole_rollout_until_it_is_excluded_or_allowed() {
     rack.set_voltage(0, 800);
     rack.run(&user, "rollback record --yes").exits(5).says("node 1 (S001)");
     rack.assert_runs(1, &code);
+}
+
+#[test]
+fn one_that_does_not_tell_its_voltage_is_refused_too() {
+    let mut rack = Rack::new([module(1).quirk(Quirk::IgnoresVoltageRequests)]);
+    let ran = rack.run(&User::new(), "probe --node 1 --yes");
+    ran.exits(5).says("may be live").says("--allow-live");
+    assert!(rack.was_never_stopped(0));
 }

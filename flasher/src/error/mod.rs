@@ -117,7 +117,7 @@ pub enum Cause {
     KeepsResetting(Option<String>),
     /// The application is in NMT Stopped, where it answers no request.
     NmtStopped,
-    /// The application has no objects to change its node-ID.
+    /// The module does not take its node-ID from the EEPROM, or has no objects to store one there.
     NodeIdBySwitches,
     /// This node-ID is stored, but the module has not taken it.
     NodeIdPending(NodeId),
@@ -155,6 +155,16 @@ pub enum Cause {
     Corrupt,
     /// The work is done, but the application that was stopped for it does not run again.
     LeftStopped,
+    /// The application has no object 3301h. Its bootloader may still be able to store a node-ID.
+    NoNodeIdObject,
+    /// The application changes its node-ID only once the module has a serial number.
+    NoSerial,
+    /// The module has this valid serial number already.
+    HasSerial(u32),
+    /// A secure bootloader does not store a serial number.
+    SecureSerial,
+    /// It is not known where the device of this name keeps its settings.
+    UnknownEepromMap(Option<String>),
 }
 
 impl Error {

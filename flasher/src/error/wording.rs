@@ -143,6 +143,21 @@ impl fmt::Display for Cause {
                  after a stop",
             ),
             LeftStopped => f.write_str("the work is done, but the application did not start again"),
+            NoNodeIdObject => {
+                f.write_str("the application has no object 3301h to change its node-ID")
+            }
+            NoSerial => f.write_str("the module has no serial number, which unlocks its node-ID"),
+            HasSerial(serial) => {
+                write!(f, "the module has serial number {} already", serial_text(*serial))
+            }
+            SecureSerial => f.write_str(
+                "the bootloader is secure, and cannot write a serial number into the EEPROM",
+            ),
+            UnknownEepromMap(name) => write!(
+                f,
+                "the module {}, and only a miniHV's settings have a known place in the EEPROM",
+                named(name)
+            ),
         }
     }
 }
@@ -260,6 +275,15 @@ impl Cause {
             Corrupt => {
                 "repair it first with `elmbflash flash`, which keeps the EEPROM; --force stops it \
                  all the same"
+            }
+            NoNodeIdObject => "`elmbflash set-node-id` tries its bootloader instead",
+            NoSerial => "give it one with `elmbflash set-serial`",
+            HasSerial(_) => "check the node-ID; --force replaces it, though backups go by it",
+            SecureSerial => {
+                "store it with an ISP programmer, or before the secure bootloader is installed"
+            }
+            UnknownEepromMap(_) => {
+                "a miniHV must run its application for this; set up any other device by hand"
             }
             LeftStopped => {
                 "try `elmbflash start`; if its flash is corrupt, `elmbflash flash` repairs it"

@@ -284,12 +284,7 @@ pub(crate) async fn jump(peer: &Peer<'_>, module: &Module) -> Result<Option<Offe
             peer.link.heard_mut(peer.address()).refused_stop = None;
             return Ok(None);
         } else if let JumpReply::Aborted(code) = reply {
-            let is_refusal = stop::is_refusal(code);
-            return still_running(if is_refusal {
-                Cause::StopRefused(code)
-            } else {
-                Cause::CannotEnter
-            });
+            return still_running(stop::cause_of(code));
         } else if let Err(cause) = peer.link.check_cancelled() {
             return still_running(cause);
         }

@@ -23,5 +23,6 @@ pub(crate) use identify::{Purpose, Sighting, identify, look, name, read_text};
 pub(crate) use nmt::resume;
 pub use start::Started;
 pub(crate) use start::start;
-pub(crate) use supply::may_pause;
+pub(crate) use stop::reset_application;
+pub(crate) use supply::{MINIHV, is_live, may_pause};
 pub(crate) use watch::start_and_watch;

@@ -5,14 +5,11 @@ use std::time::Duration;
 
 use elmbflash_protocol::object::Object;
 
+use super::stop::{NmtState, enter_nmt_state};
 use crate::bus::Frame;
 use crate::sdo_client::Peer;
 use crate::state::{Fact, Flash, Step};
 use crate::{Cause, Warning};
-
-const START: u8 = 0x01;
-const STOP: u8 = 0x02;
-const ENTER_PRE_OPERATIONAL: u8 = 0x80;
 
 const LIFE_TIME_FACTOR: Object = Object { index: 0x100D, sub: 0 };
 pub(super) const HEARTBEAT_TIME: Object = Object { index: 0x1017, sub: 0 };
@@ -66,11 +63,11 @@ async fn guard(peer: &Peer<'_>, requests: u32, knows: impl Fn() -> bool) -> Resu
 pub(super) async fn wake(peer: &Peer<'_>) -> Result<(), Cause> {
     peer.check()?;
     peer.tracker.before(Step::Wake);
-    peer.uncancelled(peer.command(ENTER_PRE_OPERATIONAL, 0)).await.map(drop)
+    peer.uncancelled(enter_nmt_state(peer, NmtState::PreOperational)).await
 }
 
 pub(super) async fn stop_again(peer: &Peer<'_>) -> Result<(), Cause> {
-    peer.command(STOP, 0).await.map(drop)
+    enter_nmt_state(peer, NmtState::Stopped).await
 }
 
 enum State {
@@ -133,7 +130,7 @@ pub(crate) async fn resume(peer: &Peer<'_>) -> Result<(), Cause> {
         return Ok(());
     }
     for command in 1..=START_COMMANDS {
-        peer.command(START, 0).await?;
+        enter_nmt_state(peer, NmtState::Operational).await?;
         match state(peer).await? {
             State::Operational => return Ok(()),
             State::MustNotAsk | State::Unanswered if command >= UNCONFIRMED_START_COMMANDS => {

@@ -49,6 +49,16 @@ pub(super) fn is_refusal(code: AbortCode) -> bool {
     (0x0800_0020..=AbortCode::WRONG_STATE.0).contains(&code.0)
 }
 
+/// What an application means by aborting the write to 5E00h with `code`.
+pub(super) fn cause_of(code: AbortCode) -> Cause {
+    match code {
+        _ if is_refusal(code) => Cause::StopRefused(code),
+        // Our kits say this in place of emergency F1h.
+        AbortCode::HARDWARE => Cause::NoBootloader,
+        _ => Cause::CannotEnter,
+    }
+}
+
 /// The voltage check, for a module in which the `expected` program should be in control. It only
 /// reads, so a dry run makes it too.
 pub(super) async fn clear(peer: &Peer<'_>, expected: Control) -> Result<Clearance, Cause> {
@@ -140,18 +150,25 @@ pub(super) async fn reset(peer: &Peer<'_>, expected: Control) -> Result<Duration
     }
 }
 
+/// As [`reset`], for an application that has failed.
+pub(crate) async fn reset_application(peer: &Peer<'_>) -> Result<(), Cause> {
+    reset(peer, Control::Application).await.map(drop)
+}
+
+/// The NMT commands that leave an application running.
+#[derive(Clone, Copy)]
+pub(super) enum NmtState {
+    Operational = 0x01,
+    Stopped = 0x02,
+    PreOperational = 0x80,
+}
+
+pub(super) async fn enter_nmt_state(peer: &Peer<'_>, state: NmtState) -> Result<(), Cause> {
+    send_nmt(peer, state as u8, 0).await.map(drop)
+}
+
 async fn send_nmt(peer: &Peer<'_>, command: u8, replies: u32) -> Result<Duration, Cause> {
     peer.check()?;
     peer.link.heard_mut(peer.address()).forget_nmt_state();
     peer.link.send(Frame::new(NMT_ID, &[command, peer.address().get()]), replies).await
-}
-
-impl Peer<'_> {
-    /// Sends an NMT command to this node's application. A reset passes the voltage check first.
-    pub async fn command(&self, command: u8, replies: u32) -> Result<Duration, Cause> {
-        match command {
-            NMT_RESET_NODE => reset(self, Control::Application).await,
-            _ => send_nmt(self, command, replies).await,
-        }
-    }
 }

@@ -9,7 +9,7 @@ use crate::sdo_client::{Answer, Patience, Peer};
 use crate::{Cause, Voltages, Warning};
 
 /// The name (1008h) of a miniHV's application.
-pub(super) const MINIHV: &str = "MiHV";
+pub(crate) const MINIHV: &str = "MiHV";
 
 const SET_VOLTS: Object = Object { index: 0x2000, sub: 1 };
 const OUTPUT: Object = Object { index: 0x2000, sub: 3 };
@@ -84,6 +84,11 @@ pub(super) async fn read(peer: &Peer<'_>) -> Result<Reading, Cause> {
 /// Whether an abort means that the object exists, and cannot be read just now.
 fn withholds_value(code: AbortCode) -> bool {
     matches!(code, AbortCode::HARDWARE | AbortCode::TIMED_OUT) || super::stop::is_refusal(code)
+}
+
+/// Whether the module is a supply that has a voltage on, or does not tell.
+pub(crate) async fn is_live(peer: &Peer<'_>) -> Result<bool, Cause> {
+    Ok(is_supply(peer) && matches!(read(peer).await?, Reading::Live(_)))
 }
 
 /// Decides whether a running application may be asked to check its flash. A live supply is asked

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
-use super::{Backup, Bootloader, Memory, Reader, flash_digest};
+use super::{Backup, Bootloader, flash_digest};
 use crate::Cause;
 use crate::link::NO_DEADLINE;
 use crate::sdo_client::Peer;
@@ -16,21 +16,22 @@ type Key = ([u8; 3], u32);
 pub(crate) struct KnownFlashes(RefCell<BTreeMap<Key, Option<Backup>>>);
 
 impl KnownFlashes {
-    pub async fn read(
+    /// Awaits `read` only if no other module is known to hold the same flash.
+    pub async fn get_or_read(
         &self,
         peer: &Peer<'_>,
         bootloader: &Bootloader<'_>,
-        reader: &Reader<'_>,
+        read: impl Future<Output = Result<Backup, Cause>>,
     ) -> Result<Backup, Cause> {
         if !bootloader.is_ours() {
-            return reader.read(Memory::Flash).await;
+            return read.await;
         }
         let key = (bootloader.chip.signature(), flash_digest(peer, bootloader.chip).await?);
         if let Some(Some(known)) = peer.until(NO_DEADLINE, || self.find_or_claim(key)).await? {
             known.flaw().into_iter().for_each(|flaw| peer.warn(flaw));
             return peer.check_unshared().map(|()| known);
         }
-        let read = reader.read(Memory::Flash).await;
+        let read = read.await;
         match &read {
             Ok(backup) => self.0.borrow_mut().insert(key, Some(backup.clone())),
             Err(_) => self.0.borrow_mut().remove(&key),

@@ -126,6 +126,7 @@ impl<'a> Programmer<'a> {
         for _ in 0..READS_TO_AGREE {
             let [.., byte] = self.run(instruction, Duration::ZERO).await?;
             if self.echoes || before.replace(byte) == Some(byte) {
+                self.peer.bytes_read.update(|count| count + 1);
                 return Ok(byte);
             }
         }

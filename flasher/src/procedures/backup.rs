@@ -10,7 +10,7 @@ use crate::memory::{KnownFlashes, Reader};
 use crate::sdo_client::{Patience, Peer};
 use crate::{Backup, Cause, Error, Event, Memory, Stage};
 
-/// So many modules fill the wire. More would only be stopped for longer.
+/// So many foreign bootloaders fill the wire. More would only be stopped for longer.
 const STOPPED_AT_ONCE: usize = 3;
 
 pub(crate) async fn read(peer: &Peer<'_>, memory: Memory) -> Result<Backup, Cause> {
@@ -27,12 +27,20 @@ pub(crate) struct Backups<F> {
     with_flash: bool,
     keep: RefCell<F>,
     stopped: Turns,
+    /// One of our bootloaders fills the wire, and the bursts of a second would be taken for lost.
+    bursts: Turns,
     flashes: KnownFlashes,
 }
 
 impl<F: FnMut(NodeId, &Backup) -> Result<(), Cause>> Backups<F> {
     pub fn new(with_flash: bool, keep: F) -> Self {
-        Self { with_flash, keep: keep.into(), stopped: Turns::default(), flashes: <_>::default() }
+        Self {
+            with_flash,
+            keep: keep.into(),
+            stopped: Turns::default(),
+            bursts: Turns::default(),
+            flashes: <_>::default(),
+        }
     }
 
     /// The copies are stored after the restart, so that no module stands still for a slow disk.
@@ -61,9 +69,16 @@ impl<F: FnMut(NodeId, &Backup) -> Result<(), Cause>> Backups<F> {
         let _turn = peer.until(NO_DEADLINE, || self.stopped.take(STOPPED_AT_ONCE)).await?;
         let bootloader = seize(peer, Purpose::Control, |_| Ok(())).await?;
         let reader = Reader::new(peer, &bootloader).await?;
-        copies.push(reader.read(Memory::Eeprom).await?);
+        let read = async |memory| {
+            let _turn = match bootloader.features().burst_read {
+                true => peer.until(NO_DEADLINE, || self.bursts.take(1)).await?,
+                false => None,
+            };
+            reader.read(memory).await
+        };
+        copies.push(read(Memory::Eeprom).await?);
         if self.with_flash {
-            copies.push(self.flashes.read(peer, &bootloader, &reader).await?);
+            copies.push(self.flashes.get_or_read(peer, &bootloader, read(Memory::Flash)).await?);
         }
         let _ = reader.programmer.end(Patience::Glance).await;
         Ok(())

@@ -49,7 +49,9 @@ impl<'a> Catch<'a> {
                 if held.is_ok() { held.map_err(Error::from) } else { conclude(&peer, held).await },
             )
         });
-        beside(join_all(each), self.count_down()).await.into_iter().collect()
+        let caught = beside(join_all(each), self.count_down()).await;
+        self.link.emit(Event::TimeLeft(Duration::ZERO));
+        caught.into_iter().collect()
     }
 
     /// A module that is held shares its supply with those that are still missing, so it is held

@@ -7,6 +7,7 @@ pub(crate) mod probe;
 pub(crate) mod recover;
 pub(crate) mod restore;
 pub(crate) mod scan;
+pub(crate) mod serial;
 pub(crate) mod start;
 pub(crate) mod update;
 pub(crate) mod verify;

@@ -126,6 +126,7 @@ impl<'a> Recovery<'a> {
             link.emit(Event::TimeLeft(end - link.now()));
             self.wait_for(end.min(link.now() + TICK), &look).await?;
         }
+        link.emit(Event::TimeLeft(Duration::ZERO));
         Ok(look())
     }
 

@@ -1,13 +1,19 @@
 //! Writes an EEPROM backup into a module, through its bootloader.
 
-use elmbflash_protocol::{Chip, NodeId, crc16, eeprom};
+use std::ops::RangeInclusive;
+
+use elmbflash_protocol::{Chip, NodeId, eeprom};
 
 use super::node_id::check_free;
-use crate::handover::{Purpose, seize, start};
+use super::serial;
+use crate::handover::{MINIHV, Purpose, seize, start};
 use crate::memory::{Reader, write_eeprom};
 use crate::sdo_client::{Patience, Peer};
 use crate::state::Fact;
 use crate::{Backup, Cause, Memory, Module, Started, Warning};
+
+/// Where a miniHV stores its settings, by its manual. No other device's map is known.
+const MINIHV_SETTINGS: RangeInclusive<usize> = 0x0001..=0x00A0;
 
 /// An EEPROM that holds a backup again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,10 +27,20 @@ pub struct Restored {
     pub running: bool,
 }
 
+/// How much of a backup is written, and into which module.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Scope {
+    /// All of it, into the module that it was made of.
+    SameModule,
+    /// All of it, whatever the module's serial number.
+    AnyModule,
+    /// The settings and the node-ID, into a spare that keeps its serial number and calibration.
+    Settings,
+}
+
 pub(crate) struct Restore<'a> {
     pub backup: &'a [u8],
-    /// Whatever module the backup is of.
-    pub force: bool,
+    pub scope: Scope,
     /// Stores the present EEPROM.
     pub save: &'a dyn Fn(&Backup) -> Result<(), Cause>,
 }
@@ -41,13 +57,16 @@ impl Restore<'_> {
         }
         let check = |module: &Module| self.check_before_stopping(module);
         let bootloader = seize(peer, Purpose::Borrow, check).await?;
+        if self.scope == Scope::Settings && !peer.tracker.found_application() {
+            return Err(Cause::UnknownEepromMap(None));
+        }
         if bootloader.is_secure() {
             return Err(Cause::SecureEeprom);
         }
         self.check_size(bootloader.chip)?;
         let reader = Reader::new(peer, &bootloader).await?;
         let present = reader.read(Memory::Eeprom).await?;
-        self.check_serial(valid_serial(&present.bytes))?;
+        self.check_serial(serial::valid_in(&present.bytes))?;
         let new = NodeId::from_eeprom(stored_node);
         let changes_node = present.bytes[usize::from(eeprom::NODE_ID)] != stored_node;
         if changes_node && named.is_none() && ![peer.node, peer.address()].contains(&new) {
@@ -55,12 +74,12 @@ impl Restore<'_> {
         }
         (self.save)(&present)?;
 
-        let written = write_eeprom(reader.programmer, &present.bytes, self.backup).await?;
+        let wanted = self.wanted(&present.bytes);
+        let written = write_eeprom(reader.programmer, &present.bytes, &wanted).await?;
         peer.uncancelled(async {
             if written > 0 {
                 let now = reader.read(Memory::Eeprom).await?.bytes;
-                if let Some(at) = now.iter().zip(self.backup).position(|(is, wanted)| is != wanted)
-                {
+                if let Some(at) = now.iter().zip(&wanted).position(|(is, wanted)| is != wanted) {
                     return Err(Cause::EepromCell(at as u16));
                 }
             }
@@ -82,15 +101,27 @@ impl Restore<'_> {
         .await
     }
 
+    /// What the EEPROM is to hold in place of `present`.
+    fn wanted(&self, present: &[u8]) -> Vec<u8> {
+        if self.scope != Scope::Settings {
+            return self.backup.to_vec();
+        }
+        let mut wanted = present.to_vec();
+        for address in MINIHV_SETTINGS.chain([eeprom::NODE_ID.into()]) {
+            wanted[address] = self.backup[address];
+        }
+        wanted
+    }
+
     fn check_before_stopping(&self, module: &Module) -> Result<(), Cause> {
+        if self.scope == Scope::Settings && !module.is_device(MINIHV) {
+            return Err(Cause::UnknownEepromMap(module.device_name().map(Into::into)));
+        }
         if module.is_known_secure() {
             return Err(Cause::SecureEeprom);
         }
         module.chip.into_iter().try_for_each(|chip| self.check_size(chip))?;
-        // Some programs give the EEPROM's bytes unchecked, and a lost serial number is not text.
-        let is_text = |serial: &u32| serial.to_le_bytes().iter().all(u8::is_ascii_alphanumeric);
-        let is_application = module.control == crate::Control::Application;
-        self.check_serial(module.serial.filter(|serial| is_application && is_text(serial)))
+        self.check_serial(serial::told_by_application(module))
     }
 
     fn check_size(&self, chip: Chip) -> Result<(), Cause> {
@@ -108,23 +139,12 @@ impl Restore<'_> {
     }
 
     fn check_serial(&self, found: Option<u32>) -> Result<(), Cause> {
-        let expected = serial_in(self.backup);
+        let expected = serial::stored_in(self.backup);
         match found {
-            Some(found) if found != expected && !self.force => {
+            Some(found) if found != expected && self.scope == Scope::SameModule => {
                 Err(Cause::BackupOfOther { backup: expected, module: found })
             }
             _ => Ok(()),
         }
     }
-}
-
-fn serial_in(eeprom: &[u8]) -> u32 {
-    let record = &eeprom[usize::from(eeprom::SERIAL_NUMBER)..];
-    u32::from_le_bytes([record[0], record[1], record[2], record[3]])
-}
-
-/// The serial number, if its CRC and its mark follow it.
-fn valid_serial(eeprom: &[u8]) -> Option<u32> {
-    let record = &eeprom[usize::from(eeprom::SERIAL_NUMBER)..];
-    (crc16(&record[..6]) == 0 && record[6] == b'V').then(|| serial_in(eeprom))
 }

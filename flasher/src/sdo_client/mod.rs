@@ -41,6 +41,8 @@ pub(crate) struct Peer<'a> {
     /// Stopping half-way would leave the module in an unknown state.
     defers_cancel: Cell<bool>,
     cleared_at: Cell<Option<Duration>>,
+    /// The bytes that programming instructions have read from it, by which a slow backup is timed.
+    pub bytes_read: Cell<u32>,
     twins: RefCell<TwinWatch>,
     warnings: RefCell<Vec<Warning>>,
 }
@@ -62,6 +64,7 @@ impl<'a> Peer<'a> {
             held_since: Cell::new(None),
             defers_cancel: Cell::new(false),
             cleared_at: Cell::new(None),
+            bytes_read: Cell::new(0),
             twins: RefCell::default(),
             warnings: RefCell::default(),
         }

@@ -169,6 +169,10 @@ impl StateTracker {
         self.control.get() != Control::NotTaken
     }
 
+    pub fn is_running_again(&self) -> bool {
+        self.control.get() == Control::Returned
+    }
+
     pub fn found_application(&self) -> bool {
         self.found_operational.get().is_some()
     }

@@ -9,7 +9,7 @@ use elmbflash_protocol::object::{self, Object, program_control};
 use elmbflash_protocol::sdo::{self, AbortCode};
 use elmbflash_protocol::{NMT_RESET_NODE, NodeId};
 
-use super::dictionary::{Dictionary, check_flash, check_never_ends};
+use super::dictionary::{Dictionary, SET_VOLTAGE, check_flash, check_never_ends};
 use super::hardware::Hardware;
 use super::sdo::{abort, object_of, reply, written};
 use super::{BootloaderKind, Next, Quirk, ResetCause, Traits};
@@ -69,10 +69,14 @@ impl Application {
         let is_dark = traits.has(Quirk::Silent)
             || traits.has(Quirk::ResetsAtOnce)
             || check_never_ends(hardware, &traits);
+        let mut dictionary = Dictionary::default();
+        if traits.has(Quirk::StartsLive) {
+            dictionary.volts = 900;
+        }
         Self {
-            dictionary: Dictionary::default(),
+            dictionary,
+            node: traits.node_of_application(hardware),
             traits,
-            node: hardware.node(),
             state: if is_dark { State::Dark } else { State::Initialising },
             bite: life.map(|life| hardware.now + life),
             is_guarded: false,
@@ -96,6 +100,10 @@ impl Application {
 
     pub(super) fn is_stopped(&self) -> bool {
         self.state == STOPPED
+    }
+
+    pub(super) fn is_operational(&self) -> bool {
+        self.state == OPERATIONAL
     }
 
     /// Whether `frame` asks for this node's state.
@@ -137,7 +145,7 @@ impl Application {
     }
 
     fn begin_serving(&mut self, hardware: &mut Hardware) {
-        self.node = hardware.node();
+        self.node = self.traits.node_of_application(hardware);
         self.state = if self.traits.has(Quirk::Hung) { State::Hung } else { PRE_OPERATIONAL };
         self.is_guarded = false;
         hardware.can.inbox.clear();
@@ -184,6 +192,15 @@ impl Application {
         };
         let result = match (command, written(request)) {
             (sdo::ABORT, _) => return None,
+            (sdo::UPLOAD, _)
+                if object.index == SET_VOLTAGE.index
+                    && self.traits.has(Quirk::IgnoresVoltageRequests) =>
+            {
+                return None;
+            }
+            (_, Some(data)) if asks_to_leave(data) && self.traits.has(Quirk::RefusesToStop) => {
+                Err(AbortCode::WRONG_STATE)
+            }
             (sdo::UPLOAD, _) => self
                 .dictionary
                 .read(hardware, &self.traits, object)

@@ -62,6 +62,7 @@ impl ModuleBuilder {
             traits: Traits {
                 name,
                 version,
+                switches: node,
                 quirks: Vec::new(),
                 image_quirks: Vec::new(),
                 bootloader: BootloaderKind::Open,

@@ -11,10 +11,11 @@ use super::{Quirk, Traits};
 const CHECK_CYCLES_PER_BYTE: usize = 200;
 
 const FLASH_CHECK_ENTRIES: Object = Object { sub: 0, ..object::FLASH_CHECK };
+const LIFE_TIME_FACTOR: Object = Object { index: 0x100D, sub: 0 };
 const IDENTITY_ENTRIES: Object = Object { sub: 0, ..object::VENDOR_ID };
 
 /// From the miniHV's manual: the voltage set in V, then the output and the bleeder's in 0.1 V.
-const SET_VOLTAGE: Object = Object { index: 0x2000, sub: 1 };
+pub(super) const SET_VOLTAGE: Object = Object { index: 0x2000, sub: 1 };
 const MEASURED_VOLTAGES: [Object; 2] =
     [Object { index: 0x2000, sub: 3 }, Object { index: 0x2000, sub: 5 }];
 
@@ -40,6 +41,8 @@ impl Dictionary {
             object::DEVICE_TYPE | object::VENDOR_ID | object::FLASH_STATUS => vec![0; 4],
             object::ERROR_REGISTER => vec![0],
             IDENTITY_ENTRIES => vec![1],
+            LIFE_TIME_FACTOR if traits.has(Quirk::LifeGuarding) => vec![3],
+            object::DEVICE_NAME if traits.has(Quirk::Renamed) => b"Othr".to_vec(),
             object::DEVICE_NAME => traits.name.clone().into_bytes(),
             object::SOFTWARE_VERSION => traits.version.clone().into_bytes(),
             object::SERIAL_NUMBER => serial_number(hardware)?.to_vec(),
@@ -100,7 +103,9 @@ impl Dictionary {
 fn lacks(traits: &Traits, object: Object) -> bool {
     match object {
         object::SERIAL_NUMBER => traits.has(Quirk::NoSerialNumber),
-        object::NODE_ID | object::UNLOCK_NODE_ID => traits.has(Quirk::NodeIdBySwitches),
+        object::NODE_ID | object::UNLOCK_NODE_ID => {
+            traits.has(Quirk::NodeIdBySwitches) || traits.has(Quirk::ReadsSwitches)
+        }
         _ => object.index == object::FLASH_CHECK.index && traits.has(Quirk::NoFlashCheck),
     }
 }

@@ -20,6 +20,7 @@ use crate::Device;
 use application::Application;
 pub use builder::{BootloaderKind, ModuleBuilder};
 pub use flash::{Moment, PowerCut};
+use hardware::Hardware;
 use program::Program;
 pub use quirk::Quirk;
 
@@ -78,6 +79,8 @@ pub struct Start {
 struct Traits {
     name: String,
     version: String,
+    /// The node-ID that the module was built with.
+    switches: NodeId,
     quirks: Vec<Quirk>,
     /// Quirks of the application that starts with these bytes.
     image_quirks: Vec<(Vec<u8>, Quirk)>,
@@ -87,6 +90,10 @@ struct Traits {
 impl Traits {
     fn has(&self, quirk: Quirk) -> bool {
         self.quirks.contains(&quirk)
+    }
+
+    fn node_of_application(&self, hardware: &Hardware) -> NodeId {
+        if self.has(Quirk::ReadsSwitches) { self.switches } else { hardware.node() }
     }
 
     /// The traits while the application in `flash` runs.
@@ -169,6 +176,11 @@ impl Module {
     /// Whether the application is in NMT Stopped.
     pub fn is_nmt_stopped(&self) -> bool {
         self.application().is_some_and(Application::is_stopped)
+    }
+
+    /// Whether the application is in NMT Operational.
+    pub fn is_operational(&self) -> bool {
+        self.application().is_some_and(Application::is_operational)
     }
 
     fn application(&self) -> Option<&Application> {

@@ -51,4 +51,17 @@ pub enum Quirk {
     ResetsLater,
     /// The application says in 5F65h whether the bootloader is secure, as our demo does.
     TellsIfSecure,
+    /// The application refuses 5E00h with abort 08000022h, as one does that is not ready to stop.
+    RefusesToStop,
+    /// The application calls itself `Othr`, and keeps its objects.
+    Renamed,
+    /// A miniHV's application starts with 900 V set, as if a control system had set that at once.
+    StartsLive,
+    /// A miniHV's application ignores every read of its voltages.
+    IgnoresVoltageRequests,
+    /// The application has life guarding on: its 100Dh is not 0.
+    LifeGuarding,
+    /// The application keeps the node-ID that the module was built with, whatever is stored, as one
+    /// does that reads switches. It has no objects 3301h and 3300h.
+    ReadsSwitches,
 }

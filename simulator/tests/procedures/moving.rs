@@ -52,15 +52,6 @@ fn a_restart_makes_a_node_id_count_now_so_that_it_is_not_given_twice() {
 }
 
 #[test]
-fn a_node_id_that_switches_set_is_explained() {
-    let mut rack = Rack::new([original(1).quirk(Quirk::NodeIdBySwitches)]);
-    assert_eq!(
-        rack.flasher().set_node_id(node(1), node(2)).unwrap_err().cause,
-        Cause::NodeIdBySwitches
-    );
-}
-
-#[test]
 fn early_bootloaders_that_all_come_to_node_31_are_updated_in_turn() {
     let image = firmware(700, 1);
     for count in [1, 2, 4] {

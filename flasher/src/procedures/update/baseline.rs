@@ -11,8 +11,10 @@
 //! | One whose application was not running, or is not whole | None: it might never hand back |
 
 use elmbflash_images::SealedImage;
+use elmbflash_protocol::Chip;
 use elmbflash_protocol::object::{self, Object};
 
+use super::estimate::backup_requests;
 use super::keep::Copies;
 use super::trial::RUN_TIME;
 use super::{Run, checks};
@@ -67,6 +69,14 @@ impl Before {
             }
         }
         Ok(())
+    }
+
+    /// About how many bytes [`prepare`](Self::prepare) has yet to read through a foreign bootloader.
+    /// A module that `waits` for its turn will probably find a copy of the flash to share.
+    pub fn reads_left(&self, run: &Run<'_>, chip: Chip, waits: bool) -> u32 {
+        let is_quick = self.may_share || waits && run.options.quick_backup;
+        let backs_up = self.step == Step::BackUp && (run.options.trial || run.keeper.is_some());
+        if backs_up { backup_requests(chip, is_quick) } else { 0 }
     }
 
     /// Does all that must precede the erase. `false` means that the old application has been started

@@ -4,7 +4,7 @@ use std::ops::AddAssign;
 use std::time::Duration;
 
 use elmbflash_images::{Image, SealedImage};
-use elmbflash_protocol::PAGE_SIZE;
+use elmbflash_protocol::{Chip, PAGE_SIZE};
 
 use super::Options;
 use super::checks::seal_for_any;
@@ -69,8 +69,8 @@ impl Estimate {
             let trials = TRIAL_TIME + options.soak * 2;
             ours += trials + link.allowed_frames((size + eeprom * modules) / 6);
             fixed += trials;
-            full += eeprom + chip.boot_start().0;
-            quick += eeprom + chip.boot_start().0 / PAGE_SIZE as u32 * SAMPLES_PER_PAGE;
+            full += backup_requests(chip, false);
+            quick += backup_requests(chip, true);
         }
         let foreign_with = |others| {
             let mut each = vec![others; modules as usize];
@@ -85,6 +85,13 @@ impl Estimate {
 /// Counts the requests of an update: one for each byte written, and one to read it back.
 pub(super) fn foreign_requests(image: &SealedImage) -> u32 {
     (image.pages().count() * PAGE_SIZE + image.body().len()) as u32
+}
+
+/// Counts the requests that read the EEPROM, and all of the flash or a `quick` backup's samples.
+pub(super) fn backup_requests(chip: Chip, quick: bool) -> u32 {
+    let flash = chip.boot_start().0;
+    let from_flash = if quick { flash / PAGE_SIZE as u32 * SAMPLES_PER_PAGE } else { flash };
+    u32::from(chip.eeprom_size()) + from_flash
 }
 
 /// Returns the time for modules that each need so many `requests`. Until an update is `proved` to

@@ -12,7 +12,7 @@ use super::stream::Broadcaster;
 use super::transfer::{Prior, Transfer};
 use super::{Action, Outcome, Protocol, Run, Update, checks};
 use crate::handover::{self, Purpose, approach, enter, identify};
-use crate::link::Turn;
+use crate::link::{Turn, beside};
 use crate::memory::{self, Bootloader};
 use crate::sdo_client::{Patience, Peer};
 use crate::state::Step;
@@ -133,10 +133,15 @@ impl<'a> Job<'a> {
                 self.began = peer.link.now();
                 continue;
             }
-            let is_ready = self.before.prepare(run, peer, &bootloader, &image).await;
-            if bootloader.is_ours() {
+            let reads = self.before.reads_left(run, bootloader.chip, false);
+            let prepare = self.before.prepare(run, peer, &bootloader, &image);
+            let is_ready = if bootloader.is_ours() {
+                let is_ready = prepare.await;
                 self.broadcaster.expect(peer);
-            }
+                is_ready
+            } else {
+                beside(prepare, run.foreign.count_down(peer, reads, foreign_requests(&image))).await
+            };
             if is_ready? {
                 let told = found.map(|module| module.stored_crc);
                 return Ok(Stopped { bootloader, image, protocol, told });
@@ -186,10 +191,11 @@ impl<'a> Job<'a> {
 
     fn has_turn(&mut self, image: &SealedImage) -> Result<bool, Cause> {
         self.broadcaster.stop_expecting(self.peer);
-        self.run.foreign.advance(self.peer, foreign_requests(image));
         if self.turn.is_none() {
             self.turn = self.run.foreign.try_turn()?;
         }
+        let reads = self.before.reads_left(self.run, image.chip(), self.turn.is_none());
+        self.run.foreign.advance(self.peer, reads + foreign_requests(image));
         Ok(self.turn.is_some())
     }
 }

@@ -10,7 +10,7 @@ use super::go_back::go_back;
 use super::retry::persevere;
 use super::transfer::Transfer;
 use super::trial;
-use crate::handover::{Purpose, enter, identify, start_and_watch};
+use crate::handover::{Purpose, enter, identify, is_live, start_and_watch};
 use crate::memory::{self, Bootloader};
 use crate::sdo_client::{Patience, Peer};
 use crate::{Cause, Flaw, Stage, Started, StoredCrc, Warning};
@@ -57,7 +57,11 @@ impl Launch<'_> {
         let mut power_cuts = 0;
         let flaw = loop {
             let began = peer.link.moment();
-            let flaw = match self.examine(&comparison, serial).await? {
+            let examined = self.examine(&comparison, serial).await;
+            if let Err(Cause::Live(_) | Cause::StopRefused(_)) = examined {
+                peer.warn(Warning::TrialUnfinished);
+            }
+            let flaw = match examined? {
                 Ok(passed) => return Ok(passed),
                 Err(flaw @ (Flaw::Renamed { .. } | Flaw::Faults(_) | Flaw::Eeprom(_))) => {
                     break flaw;
@@ -167,6 +171,8 @@ async fn confirm(
         Some(StoredCrc::Value(stored)) if stored != image.crc() => {
             return Err(Cause::OtherImage { stored, image: image.crc() });
         }
+        // The bootloader has verified the flash, so a supply that has gone live is not paused.
+        Some(StoredCrc::Value(_)) if is_live(peer).await? => Confirmation::Confirms,
         Some(StoredCrc::Value(_)) if memory::check_flash(peer, image).await? == Some(false) => {
             return Err(Cause::Mismatch(None));
         }

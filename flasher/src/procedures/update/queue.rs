@@ -3,6 +3,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use elmbflash_protocol::NodeId;
 
@@ -10,6 +11,9 @@ use super::estimate::foreign_time;
 use crate::link::{NO_DEADLINE, Turn, Turns};
 use crate::sdo_client::Peer;
 use crate::{Cause, Event, Stage};
+
+/// How often the time to go is reported during a backup.
+const TICK: Duration = Duration::from_secs(1);
 
 pub(super) struct Queue {
     parallel: usize,
@@ -60,9 +64,27 @@ impl Queue {
         peer.link.emit(Event::TimeLeft(left));
     }
 
+    /// Keeps reporting the time to go while `peer` makes about so many `reads` for its backups,
+    /// after which its update takes so many `requests`.
+    pub async fn count_down(
+        &self,
+        peer: &Peer<'_>,
+        reads: u32,
+        requests: u32,
+    ) -> Result<(), Cause> {
+        let end = peer.bytes_read.get() + reads;
+        loop {
+            self.advance(peer, end.saturating_sub(peer.bytes_read.get()) + requests);
+            peer.link.sleep_until(peer.link.now() + TICK).await?;
+        }
+    }
+
     /// Takes `peer` out of the queue. Its result decides for the others only if it was erased.
     pub fn leave(&self, peer: &Peer<'_>, success: bool) {
         let was_queued = self.requests.borrow_mut().remove(&peer.node).is_some();
+        if was_queued && self.requests.borrow().is_empty() {
+            peer.link.emit(Event::TimeLeft(Duration::ZERO));
+        }
         if was_queued && peer.tracker.target().is_some() && self.first.get() == First::Unfinished {
             self.first.set(if success { First::Finished } else { First::Failed(peer.node) });
         }

@@ -11,11 +11,10 @@
 
 use std::time::Duration;
 
-use elmbflash_protocol::NMT_RESET_NODE;
 use elmbflash_protocol::object::{self, program_control};
 
 use super::Run;
-use crate::handover::{Sighting, await_first_frame, jump, look, start};
+use crate::handover::{Sighting, await_first_frame, jump, look, reset_application, start};
 use crate::link::{Moment, NO_DEADLINE};
 use crate::memory::{Bootloader, await_idle};
 use crate::sdo_client::{Patience, Peer};
@@ -35,7 +34,7 @@ const BITE_TIME: Duration = Duration::from_secs(3);
 const LONGEST_BOOT: Duration = Duration::from_secs(12);
 
 /// The frames of one trial, and the bus time that all those under way may need.
-const FRAMES: u32 = 12;
+const FRAMES: u32 = 18;
 const SHARED_TIME: Duration = Duration::from_millis(400);
 
 const START_REQUESTS: u32 = 6;
@@ -139,7 +138,9 @@ pub(super) async fn hand_back(peer: &Peer<'_>, serial: Option<u32>) -> Result<Op
         jumped => jumped?,
     };
     let heard = peer.heard();
-    let was_bitten = heard.reset.is_some_and(|at| at.time > asked.time + JUMP_TIME + peer.grace())
+    // The request left only when the voltage check had ended.
+    let sent = peer.cleared_at().unwrap_or_default().max(asked.time);
+    let was_bitten = heard.reset.is_some_and(|at| at.time > sent + JUMP_TIME + peer.grace())
         && heard.announcement().is_some_and(|it| it.0[6] & WATCHDOG_FLAG != 0);
     let has_jumped = offer.is_some() || heard.announced > Some(asked);
     Ok((was_bitten || !has_jumped).then_some(Flaw::NoHandBack))
@@ -162,7 +163,7 @@ pub(super) async fn await_bootloader(
     };
     let patience = if uses_watchdog(run, bootloader) { BITE_TIME } else { Duration::ZERO };
     if peer.until(since.time + patience, is_back).await?.is_none() {
-        peer.command(NMT_RESET_NODE, 1).await?;
+        reset_application(peer).await?;
         peer.until(peer.link.now() + BITE_TIME, is_back).await?;
     }
     Ok(())

@@ -1,12 +1,12 @@
 //! Compares a report with the module.
 
-use elmbflash_flasher::{Cause, Memory, ModuleState, Protocol, Started, Warning};
+use elmbflash_flasher::{Cause, FlashCheck, Memory, ModuleState, Protocol, Started, Warning};
 use elmbflash_protocol::{Trailer, eeprom};
 use elmbflash_simulator::{ResetCause, Running};
 
-use super::trial::{
-    Boot, Claim, Command, Dialect, Disturbance, Flaw, NEW_NODE, Outset, Report, Setting, Trial,
-};
+use super::setting::{Boot, Command, Dialect, Disturbance, Flaw, Outset, Setting};
+use super::trial::{Claim, NEW_NODE, NEW_SERIAL, Report, Trial};
+use crate::master::PAUSE;
 use crate::rig::{START_UP, Verdict, require};
 
 /// The module once it has had time to settle.
@@ -50,12 +50,23 @@ impl Truth {
 pub fn judge(trial: &mut Trial, report: &Report, disturbance: Option<Disturbance>) -> Verdict {
     let setting = trial.setting;
     let is_nmt_stopped = trial.rig.module().is_nmt_stopped();
+    // A host that cannot hear must say what may be so.
+    let could_look = matches!(disturbance, None | Some(Disturbance::CtrlC));
+    if could_look {
+        judge_care(trial, report)?;
+    }
     let truth = Truth::of(trial);
-    let writes_eeprom = matches!(setting.command, Command::Restore | Command::SetNodeId { .. });
+    let is_kept_running = setting.outset.must_keep_running()
+        || setting.outset == Outset::Corrupt && !setting.command.updates() && could_look;
+    require(!is_kept_running || truth.was_left_alone, "it was stopped")?;
+    let writes_eeprom = setting.command.writes_eeprom();
     require(writes_eeprom || truth.eeprom_is_unchanged, "the EEPROM changed")?;
     let case = trial.rig.case;
-    let is_whole =
-        |flash: &[u8]| flash.starts_with(&case.old.body) || flash.starts_with(&case.new.body);
+    let is_whole = |flash: &[u8]| {
+        flash.starts_with(&case.old.body)
+            || flash.starts_with(&case.new.body)
+            || setting.outset == Outset::Corrupt && flash == trial.flash_before
+    };
     require(trial.rig.module().starts().iter().all(|it| is_whole(&it.flash)), "half an image ran")?;
     if setting.boot == Boot::Foreign(Dialect::NoWrite) {
         require(truth.flash_is_unchanged, "it erased what it cannot write")?;
@@ -63,15 +74,12 @@ pub fn judge(trial: &mut Trial, report: &Report, disturbance: Option<Disturbance
     if disturbance.is_none() && must_succeed(setting) {
         require(report.result.is_ok(), "it failed without a reason")?;
     }
-    // A host that cannot hear must say what may be so.
-    let could_look = matches!(disturbance, None | Some(Disturbance::CtrlC));
     let error = match &report.result {
-        Ok(claim) => return judge_success(trial, claim, &report.warnings, &truth),
+        Ok(claim) => return judge_success(trial, claim, report, &truth),
         Err(error) => error,
     };
     let state = error.state.unwrap_or(ModuleState::Untouched);
     let is_as_before = truth.application_is_unchanged && truth.eeprom_is_unchanged;
-    let has_pending_node = matches!(setting.command, Command::SetNodeId { .. } | Command::Restore);
     let is_true = match state {
         ModuleState::Untouched => {
             let stays_stopped = setting.outset != Outset::NmtStopped
@@ -80,7 +88,7 @@ pub fn judge(trial: &mut Trial, report: &Report, disturbance: Option<Disturbance
             let is_unchanged = truth.flash_is_unchanged || left_proof(&report.warnings);
             is_unchanged && is_as_before && truth.was_left_alone && stays_stopped
         }
-        ModuleState::Restarted => (is_as_before || has_pending_node) && truth.runs,
+        ModuleState::Restarted => (is_as_before || writes_eeprom) && truth.runs,
         ModuleState::Stopped => {
             truth.application_is_unchanged && !truth.runs && truth.starts_at_power_up
         }
@@ -103,7 +111,28 @@ pub fn judge(trial: &mut Trial, report: &Report, disturbance: Option<Disturbance
     require(!(must_go_back && could_look) || state == ModuleState::RolledBack, "it did not go back")
 }
 
-fn judge_success(trial: &Trial, claim: &Claim, warnings: &[Warning], truth: &Truth) -> Verdict {
+/// What a command owes to a module that is in use, whatever its result.
+fn judge_care(trial: &mut Trial, report: &Report) -> Verdict {
+    trial.rig.bus.run_for(PAUSE);
+    let (setting, module) = (trial.setting, trial.rig.module());
+    let state = report.result.as_ref().err().and_then(|error| error.state);
+    let runs_as_before = matches!(
+        state,
+        None | Some(ModuleState::Untouched | ModuleState::Restarted | ModuleState::RolledBack)
+    );
+    if setting.outset == Outset::Operational && runs_as_before {
+        require(module.is_operational(), "it is not Operational again")?;
+    }
+    if setting.command == Command::FlashOnTrial(Some(Flaw::GoesLive)) {
+        let new =
+            module.starts().iter().filter(|it| it.flash == trial.rig.case.new.section).count();
+        require(new == 0 || new == 1 && module.voltage() > 0, "a live supply was switched off")?;
+    }
+    Ok(())
+}
+
+fn judge_success(trial: &Trial, claim: &Claim, report: &Report, truth: &Truth) -> Verdict {
+    let warnings = &report.warnings[..];
     let Setting { command, outset, .. } = trial.setting;
     let eeprom = trial.rig.module().eeprom();
     if !matches!(claim, Claim::Flashed) {
@@ -111,7 +140,9 @@ fn judge_success(trial: &Trial, claim: &Claim, warnings: &[Warning], truth: &Tru
             truth.flash_is_unchanged || left_proof(warnings) && truth.application_is_unchanged;
         require(is_unchanged, "the flash changed")?;
     }
-    let is_excused = warnings.contains(&Warning::NotRestarted);
+    // A bootloader in its window had no running application to leave stopped.
+    let is_excused = report.left_stopped
+        || matches!(outset, Outset::InWindow(_)) && warnings.contains(&Warning::NotRestarted);
     require(
         truth.runs || !outset.is_in_service() || is_excused,
         "it ran before, and does not now",
@@ -136,6 +167,10 @@ fn judge_success(trial: &Trial, claim: &Claim, warnings: &[Warning], truth: &Tru
         Claim::HoldsOld => outset.has_application() && truth.was_left_alone,
         Claim::Restored { running } => eeprom == trial.backup && (truth.runs || !running),
         Claim::Moved => eeprom[usize::from(eeprom::NODE_ID)] == NEW_NODE.get(),
+        Claim::SerialSet => eeprom[eeprom::SERIAL_NUMBER.into()..].starts_with(&NEW_SERIAL),
+        Claim::Checked(FlashCheck::Good) => outset.has_application() && truth.was_left_alone,
+        Claim::Checked(FlashCheck::Corrupt) => !outset.has_application() && truth.was_left_alone,
+        Claim::Checked(_) => truth.was_left_alone,
         Claim::Nothing => matches!(command, Command::Probe { .. }) || truth.was_left_alone,
     };
     require(is_true, "the success is untrue")
@@ -152,19 +187,30 @@ fn must_succeed(Setting { command, outset, boot }: Setting) -> bool {
     let is_hidden = dialect == Some(Dialect::Taciturn) && !outset.is_in_service();
     let is_far = dialect == Some(Dialect::AtNode31) && matches!(outset, Outset::InWindow(_));
     let can_write = dialect != Some(Dialect::NoWrite);
+    let is_refused = outset.must_keep_running() || outset == Outset::Corrupt && !command.updates();
+    let runs = matches!(outset, Outset::Running | Outset::Operational);
     !is_far
+        && (!is_refused || matches!(command, Command::Scan | Command::CheckFlash))
         && match command {
             Command::Flash(None) | Command::FlashOnTrial(None) => can_write,
             Command::Flash(Some(Protocol::Elmb)) => can_write && boot != Boot::Secure,
             Command::Flash(_) => boot == Boot::Open,
             Command::FlashOnTrial(Some(_)) => false,
-            Command::Recover => can_write && !outset.is_in_service() && !is_hidden,
+            Command::Recover | Command::RecoverAll => {
+                can_write && !outset.is_in_service() && !is_hidden
+            }
             Command::ReadFlash | Command::ReadEeprom | Command::Scan | Command::Probe { .. } => {
                 true
             }
-            Command::DryRun => !is_hidden,
-            Command::Restore => boot != Boot::Secure,
+            Command::DryRun | Command::BackUp => !is_hidden,
+            Command::Restore | Command::SetSerial => boot != Boot::Secure,
             Command::Start => outset.has_application() && !is_hidden,
-            Command::Verify | Command::SetNodeId { .. } => outset == Outset::Running,
+            Command::Verify | Command::SetNodeId { .. } => runs,
+            Command::CheckFlash => {
+                outset.is_in_service()
+                    && outset != Outset::NmtStopped
+                    && dialect != Some(Dialect::Taciturn)
+            }
+            Command::MoveByBootloader => runs && dialect.is_none(),
         }
 }

@@ -1,8 +1,9 @@
 //! Every command, from every state, on every bootloader, disturbed after some frame: what it reports
-//! must be the simulated module's truth. A hang-up reaches only a process, so the command's own tests
-//! have that disturbance.
+//! must be the simulated module's truth. SIGHUP needs a real process, so it is tested in
+//! `flasher-cli/tests`.
 
 mod judge;
+mod setting;
 mod trial;
 
 use std::collections::BTreeMap;
@@ -10,7 +11,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use crate::case::pick;
 use crate::{in_parallel, seeds};
-use trial::{Boot, Command, Disturbance, Outset, Setting, Trial};
+use setting::{Boot, Command, Disturbance, Outset, Setting};
+use trial::Trial;
 
 fn settings() -> Vec<Setting> {
     let mut all = Vec::new();
@@ -19,6 +21,8 @@ fn settings() -> Vec<Setting> {
             all.extend(Boot::ALL.map(|boot| Setting { command, outset, boot }));
         }
     }
+    // What the application is like does not depend on a foreign bootloader's dialect.
+    all.retain(|it| Boot::USUAL.contains(&it.boot) || !it.is_about_the_application());
     all
 }
 
@@ -56,7 +60,7 @@ fn disturbed(runs: u64) {
     assert_no_lie(in_parallel(&seeds(runs), |&seed| {
         let random = &mut fastrand::Rng::with_seed(seed);
         let mut setting = pick(random, &settings);
-        // Most of what there is to lose is a running application's.
+        // A running application has the most to lose, so it is picked more often.
         setting.outset = pick(random, &[setting.outset, setting.outset, Outset::Running]);
         let frames = setting.frames();
         // Most of what can go wrong lies in the few frames at either end.
@@ -73,7 +77,7 @@ fn every_command_from_every_state_on_every_bootloader() {
     assert_no_lie(in_parallel(&settings(), |&setting| run(setting, None)));
 }
 
-/// Its last look takes few frames, which a sample easily misses.
+/// The last look at the module takes so few frames that a random sample easily misses them.
 #[test]
 fn a_start_that_goes_deaf_after_every_frame() {
     let cases: Vec<_> = (settings().into_iter())

@@ -1,182 +1,21 @@
 //! One command on one module.
 
-use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
 use elmbflash_flasher::bus::{Bus, Frame};
-use elmbflash_flasher::{Backup, Error, Event, Options, Protocol, Started, Warning};
-use elmbflash_protocol::{Chip, NMT_ID, NodeId, eeprom, object, sdo};
+use elmbflash_flasher::{Backup, ByNode, Error, Event, FlashCheck, Options, Started, Warning};
+use elmbflash_protocol::{NMT_ID, NodeId, eeprom, object, sdo};
 use elmbflash_simulator::{Faults, Port, Quirk, When};
 
-use crate::case::{Case, Plan, Route};
+use super::setting::{Boot, Command, Dialect, Disturbance, Flaw, Outset, Setting};
+use crate::case::Case;
 use crate::master;
 use crate::rig::{NODE, Rig, START_UP, builder};
 
 pub const NEW_NODE: NodeId = NodeId::new(12).unwrap();
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Command {
-    Flash(Option<Protocol>),
-    /// Of an image with this flaw, or none.
-    FlashOnTrial(Option<Flaw>),
-    DryRun,
-    Recover,
-    ReadFlash,
-    ReadEeprom,
-    Restore,
-    Start,
-    Verify,
-    Scan,
-    SetNodeId {
-        restart: bool,
-    },
-    Probe {
-        writes: bool,
-    },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Flaw {
-    Hangs,
-    Resets,
-}
-
-impl Command {
-    pub const ALL: [Self; 18] = [
-        Self::Flash(None),
-        Self::Flash(Some(Protocol::Elmb)),
-        Self::Flash(Some(Protocol::Block)),
-        Self::FlashOnTrial(None),
-        Self::FlashOnTrial(Some(Flaw::Hangs)),
-        Self::FlashOnTrial(Some(Flaw::Resets)),
-        Self::DryRun,
-        Self::Recover,
-        Self::ReadFlash,
-        Self::ReadEeprom,
-        Self::Restore,
-        Self::Start,
-        Self::Verify,
-        Self::Scan,
-        Self::SetNodeId { restart: false },
-        Self::SetNodeId { restart: true },
-        Self::Probe { writes: false },
-        Self::Probe { writes: true },
-    ];
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Outset {
-    Running,
-    /// So many milliseconds after power-up.
-    InWindow(u64),
-    Waiting,
-    Blank,
-    HalfWritten,
-    NmtStopped,
-}
-
-impl Outset {
-    pub const ALL: [Self; 7] = [
-        Self::Running,
-        Self::InWindow(500),
-        Self::InWindow(2750),
-        Self::Waiting,
-        Self::Blank,
-        Self::HalfWritten,
-        Self::NmtStopped,
-    ];
-
-    /// Left alone, its application runs.
-    pub fn is_in_service(self) -> bool {
-        matches!(self, Self::Running | Self::InWindow(_) | Self::NmtStopped)
-    }
-
-    pub fn has_application(self) -> bool {
-        !matches!(self, Self::Blank | Self::HalfWritten)
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Boot {
-    Open,
-    Secure,
-    Foreign(Dialect),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Dialect {
-    AsInferred,
-    At1F50,
-    Bytewise,
-    NoWrite,
-    Taciturn,
-    AtNode31,
-}
-
-impl Boot {
-    pub const ALL: [Self; 8] = [
-        Self::Open,
-        Self::Secure,
-        Self::Foreign(Dialect::AsInferred),
-        Self::Foreign(Dialect::At1F50),
-        Self::Foreign(Dialect::Bytewise),
-        Self::Foreign(Dialect::NoWrite),
-        Self::Foreign(Dialect::Taciturn),
-        Self::Foreign(Dialect::AtNode31),
-    ];
-
-    fn case(self) -> &'static Case {
-        static CASES: LazyLock<[Case; 3]> = LazyLock::new(|| {
-            [Route::Stream, Route::Secure, Route::Nikhef]
-                .map(|route| Plan::small(Chip::At90can64, route).case())
-        });
-        &CASES[[Self::Open, Self::Secure].iter().position(|&it| it == self).unwrap_or(2)]
-    }
-
-    fn quirk(self) -> Option<Quirk> {
-        let Self::Foreign(dialect) = self else { return None };
-        match dialect {
-            Dialect::AsInferred => None,
-            Dialect::At1F50 => Some(Quirk::InstructionsAt1F50),
-            Dialect::Bytewise => Some(Quirk::WritesBytewise),
-            Dialect::NoWrite => Some(Quirk::NoWrite),
-            Dialect::Taciturn => Some(Quirk::IgnoresUnknownObjects),
-            Dialect::AtNode31 => Some(Quirk::IgnoresStoredNodeId),
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Disturbance {
-    CtrlC,
-    /// The adapter still sends.
-    Deaf,
-    Unplugged,
-}
-
-impl Disturbance {
-    pub const ALL: [Self; 3] = [Self::CtrlC, Self::Deaf, Self::Unplugged];
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Setting {
-    pub command: Command,
-    pub outset: Outset,
-    pub boot: Boot,
-}
-
-impl Setting {
-    /// What the host sends when nothing disturbs it.
-    pub fn frames(self) -> u64 {
-        static KNOWN: LazyLock<Mutex<HashMap<Setting, u64>>> = LazyLock::new(Mutex::default);
-        let known = KNOWN.lock().unwrap().get(&self).copied();
-        let frames = known.unwrap_or_else(|| Trial::new(self).run(None).1);
-        KNOWN.lock().unwrap().insert(self, frames);
-        frames
-    }
-}
+pub const NEW_SERIAL: [u8; 4] = *b"M077";
 
 /// What a successful command claims.
 #[derive(Debug)]
@@ -188,6 +27,8 @@ pub enum Claim {
     HoldsOld,
     Restored { running: bool },
     Moved,
+    Checked(FlashCheck),
+    SerialSet,
 }
 
 /// Too long to print.
@@ -203,6 +44,7 @@ impl<T> std::fmt::Debug for Hidden<T> {
 pub struct Report {
     pub result: Result<Claim, Error>,
     pub warnings: Vec<Warning>,
+    pub left_stopped: bool,
 }
 
 pub struct Trial {
@@ -230,18 +72,28 @@ impl Trial {
             Command::FlashOnTrial(Some(Flaw::Resets)) => {
                 module.quirk_of(&case.new.image, Quirk::ResetsAtOnce)
             }
+            Command::FlashOnTrial(Some(Flaw::GoesLive)) => module
+                .quirk_of(&case.new.image, Quirk::StartsLive)
+                .quirk_of(&case.new.image, Quirk::Renamed),
             _ => module,
         };
         let module = match outset {
+            Outset::Live => module.quirk(Quirk::StartsLive).running(),
+            Outset::VoltageUnknown => module.quirk(Quirk::IgnoresVoltageRequests).running(),
+            Outset::RefusesToStop => module.quirk(Quirk::RefusesToStop).running(),
             Outset::InWindow(_) => module.powering_up(),
             Outset::Blank => module.flash(&[]).powering_up(),
             Outset::HalfWritten => module.flash(&half_written(case, boot)).powering_up(),
             _ => module.running(),
         };
         let mut rig = Rig::around(module, case, 0);
+        if outset == Outset::Corrupt {
+            rig.module_mut().flash_mut()[100] ^= 0x10;
+        }
         let mut send = |id, data: &[u8]| rig.bus.send(&Frame::new(id, data)).unwrap();
         match outset {
             Outset::NmtStopped => send(NMT_ID, &[0x02, NODE.get()]),
+            Outset::Operational => send(NMT_ID, &[0x01, NODE.get()]),
             Outset::Waiting => {
                 let write = sdo::DOWNLOAD | sdo::expedited(1);
                 send(
@@ -306,6 +158,9 @@ impl Trial {
                 warnings.push(warning.clone());
             }
         });
+        flasher.require_idle(true);
+        // This stands for a rollout's record, which knows what a module in its bootloader is.
+        flasher.remember_supply(node);
         let mut options = Options::default();
         match self.setting.command {
             Command::Flash(protocol) => options.protocol = protocol,
@@ -336,10 +191,34 @@ impl Trial {
             }
             Command::SetNodeId { .. } => flasher.set_node_id(node, NEW_NODE).map(|()| Claim::Moved),
             Command::Probe { writes } => flasher.probe(node, writes).1.map(|()| Claim::Nothing),
+            Command::CheckFlash => only(flasher.check_flash(&[node])).map(Claim::Checked),
+            Command::BackUp => {
+                let mut kept = None;
+                let keep = |_, backup: &Backup| {
+                    kept = Some(backup.clone());
+                    Ok(())
+                };
+                only(flasher.back_up(&[node], false, keep)).map(|()| copy(kept.unwrap()))
+            }
+            Command::RecoverAll => flasher
+                .recover_all(&[node], Duration::from_secs(8), &case.new.image, &options)
+                .and_then(|mut outcomes| outcomes.remove(0).result)
+                .map(|_| Claim::Flashed),
+            Command::SetSerial => flasher
+                .set_serial(node, u32::from_le_bytes(NEW_SERIAL), true)
+                .map(|_| Claim::SerialSet),
+            Command::MoveByBootloader => {
+                flasher.move_node_by_bootloader(node, NEW_NODE).map(|()| Claim::Moved)
+            }
         };
+        let left_stopped = flasher.left_stopped().is_some();
         drop(flasher);
-        Report { result, warnings }
+        Report { result, warnings, left_stopped }
     }
+}
+
+fn only<T>(results: ByNode<T>) -> Result<T, Error> {
+    results.into_values().next().unwrap()
 }
 
 /// As an interrupted update leaves each kind of bootloader.
