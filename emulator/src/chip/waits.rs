@@ -37,7 +37,7 @@ impl EmulatedChip {
     pub fn waits(&self) -> Vec<Wait> {
         let handler = self.io.polls.short_handler(self.cpu.cycle);
         let pc = self.wrap(handler.map_or(self.cpu.pc, |handler| handler.interrupted));
-        if !self.is_running() || self.is_endless_loop(pc) {
+        if !self.is_running() || self.state == State::Awake && self.is_endless_loop(pc) {
             return Vec::new();
         }
         let polled = self.io.polls.iter().filter_map(|poll| {

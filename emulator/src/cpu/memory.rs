@@ -18,13 +18,12 @@ impl Cpu {
     /// The read of a two-cycle load, whose first cycle has been counted.
     #[inline(always)]
     pub(super) fn load(&mut self, io: &mut Io, address: u16) -> u8 {
-        let value = if self.is_sram(address) {
+        self.cycle += 1;
+        if self.is_sram(address) {
             self.data[index(address)]
         } else {
             self.load_elsewhere(io, address)
-        };
-        self.cycle += 1;
-        value
+        }
     }
 
     /// The write of a two-cycle store, whose first cycle has been counted.
@@ -52,7 +51,7 @@ impl Cpu {
         }
     }
 
-    /// A peripheral is read as it was when the instruction began.
+    /// A peripheral is read in the instruction's last cycle.
     #[inline(never)]
     pub(super) fn load_elsewhere(&mut self, io: &mut Io, address: u16) -> u8 {
         let Ok(register) = u8::try_from(address) else {

@@ -57,7 +57,7 @@ impl Io {
         }
     }
 
-    /// A read by the instruction at the word address `pc`, which began at `cycle`.
+    /// A read by the instruction at the word address `pc`, whose last cycle begins at `cycle`.
     pub fn read(&mut self, address: u8, pc: u16, cycle: u64) -> u8 {
         if let CANGCON..=CANMSG = address {
             return self.can.read(address, cycle, &mut self.alerts);

@@ -63,7 +63,7 @@ impl Counter {
         }
     }
 
-    /// Whether ICRn is the top. Only then does it take a write, and it captures nothing.
+    /// Whether ICRn is the top. It then captures nothing.
     pub fn capture_is_top(&self) -> bool {
         matches!(self.mode, 8 | 10 | 12 | 14)
     }

@@ -133,8 +133,8 @@ impl Timer {
             }
             _ if offset % 2 == 1 => self.temp = value,
             COUNT => counter.set_count(word),
-            CAPTURED if counter.capture_is_top() => counter.capture = word,
-            CAPTURED => {}
+            // The datasheet wants the mode set first, but silicon takes the write without that.
+            CAPTURED => counter.capture = word,
             _ => counter.set_compare(usize::from(offset - COMPARE) / 2, word),
         }
     }
