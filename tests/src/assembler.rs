@@ -1,4 +1,4 @@
-//! Small test programs in AVR assembly.
+//! Small test programs, built with avr-gcc.
 
 use std::process::Command;
 
@@ -39,13 +39,26 @@ const PRELUDE: &str = r"
 /// Assembles `source` with avr-gcc, and ends it with an endless loop. `$` separates statements, and
 /// the macros above this function are at hand.
 pub fn assemble(source: &str) -> Vec<u8> {
+    build(
+        "test.S",
+        &format!("{PRELUDE}\n{}\n9: rjmp 9b\n", source.replace('$', "\n")),
+        &["-nostdlib"],
+    )
+}
+
+/// A C program for the AT90CAN128 that computes for ever, and uses no peripheral.
+pub fn workload(optimisation: &str) -> Vec<u8> {
+    build("test.c", include_str!("workload.c"), &["-std=gnu99", optimisation, "-lm"])
+}
+
+fn build(name: &str, source: &str, options: &[&str]) -> Vec<u8> {
     let directory = tempfile::tempdir().unwrap();
-    let (input, output) = (directory.path().join("test.S"), directory.path().join("test.elf"));
-    std::fs::write(&input, format!("{PRELUDE}\n{}\n9: rjmp 9b\n", source.replace('$', "\n")))
-        .unwrap();
+    let (input, output) = (directory.path().join(name), directory.path().join("test.elf"));
+    std::fs::write(&input, source).unwrap();
     let status = Command::new("avr-gcc")
-        .args(["-mmcu=at90can128", "-nostdlib", "-o"])
+        .args(["-mmcu=at90can128", "-o"])
         .args([&output, &input])
+        .args(options)
         .status()
         .expect("avr-gcc is installed");
     assert!(status.success(), "avr-gcc refuses: {source}");

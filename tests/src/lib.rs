@@ -22,7 +22,7 @@ mod simavr;
 
 use elmbflash_protocol::Chip;
 
-pub use assembler::assemble;
+pub use assembler::{assemble, workload};
 pub use process::{elmbflash, python};
 pub use rig::Rig;
 pub use setup::Setup;

@@ -5,7 +5,7 @@
 use elmbflash_protocol::{ByteAddress, ERASED};
 use simavr_ffi::{avr_irq_t, avr_t, cpu_Running};
 
-use crate::chip::register::{RAMPZ, SPH, SPL, SREG};
+use crate::chip::register::{FIRST, RAMPZ, SREG};
 
 unsafe extern "C" {
     /// Runs one instruction, and returns the next one's byte address. The bindings leave it out.
@@ -42,7 +42,7 @@ impl Simavr {
         let (mut flash, mut data) = (chip.flash().to_vec(), chip.data().to_vec());
         flash.resize(PROGRAM_SPACE, ERASED);
         data.resize(0x1_0000, 0);
-        for register in [RAMPZ, SPL, SPH] {
+        for register in FIRST..=u8::MAX {
             data[usize::from(register)] = chip.register(register);
         }
         Self { avr, unknown_instruction, flash, data }
@@ -67,6 +67,11 @@ impl Simavr {
         self.data[usize::from(RAMPZ)] &= 1;
     }
 
+    /// Puts `bytes` in the flash.
+    pub fn program_flash(&mut self, at: ByteAddress, bytes: &[u8]) {
+        self.flash[at.0 as usize..][..bytes.len()].copy_from_slice(bytes);
+    }
+
     /// The next instruction.
     pub fn pc(&self) -> ByteAddress {
         ByteAddress(self.avr.pc)
@@ -83,7 +88,7 @@ impl Simavr {
     }
 
     /// The registers, the I/O space and the SRAM, by address.
-    pub fn data(&mut self) -> &mut [u8] {
-        &mut self.data
+    pub fn data(&self) -> &[u8] {
+        &self.data
     }
 }

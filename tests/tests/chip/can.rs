@@ -10,9 +10,9 @@ use elmbflash_tests::chip::{Rule, register};
 
 use crate::program::*;
 
-const MILLISECOND: Duration = Duration::from_millis(1);
+pub const MILLISECOND: Duration = Duration::from_millis(1);
 
-const MACROS: &str = r"
+pub const MACROS: &str = r"
 .macro timing first=0x02, second=0x0C, third=0x37
     put CANBT1, \first $ put CANBT2, \second $ put CANBT3, \third
 .endm
@@ -38,13 +38,13 @@ const MACROS: &str = r"
 .endm
 ";
 
-fn rig_at(bitrate: u32, source: &str) -> Rig {
+pub fn rig_at(bitrate: u32, source: &str) -> Rig {
     let chip = boot(&format!("{MACROS} $ {source}"));
     Rig::new(VirtualBus::new(bitrate, 1), chip, NodeId::DEFAULT)
 }
 
 /// The program, 2 ms after its start.
-fn rig(source: &str) -> Rig {
+pub fn rig(source: &str) -> Rig {
     let mut rig = rig_at(125_000, source);
     rig.bus.run_for(2 * MILLISECOND);
     rig
@@ -178,6 +178,7 @@ fn each_rule_of_the_controller_trips() {
         ("enable $ select 0, 1 $ put CANCDMOB, 0x88".into(), Rule::MobUndefined),
         ("put CANPAGE, 0xF0 $ put CANCDMOB, 0".into(), Rule::NoSuchMob),
         ("enable $ send 0, 1 $ put CANMSG, 0".into(), Rule::MobChangedWhileSending),
+        ("put CANGCON, 4".into(), Rule::CanTestMode),
     ];
     for (source, rule) in cases {
         assert_breaks(&format!("{MACROS} $ {source}"), rule);
