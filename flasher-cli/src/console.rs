@@ -24,7 +24,7 @@ static BAR: LazyLock<ProgressBar> =
 static WARNINGS: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
 pub struct Console {
-    /// It draws nothing unless stderr is a terminal, and makes way for all that is said.
+    /// The bar draws nothing unless stderr is a terminal, and is hidden while a line is printed.
     pub bar: ProgressBar,
     json: bool,
     simulated: AtomicBool,
@@ -44,12 +44,13 @@ impl Console {
         }
     }
 
-    /// It may have several lines, so text from a module goes through [`escape::line`] first.
+    /// Prints to stderr. The text may have several lines, so text from a module must go through
+    /// [`escape::line`] first.
     pub fn say(&self, text: impl Display) {
         say(text);
     }
 
-    /// One line, which also goes into the JSON result.
+    /// Prints a warning as one line, and adds it to the JSON result.
     pub fn warn(&self, warning: impl Display) {
         warn(warning);
     }
@@ -131,7 +132,7 @@ pub fn warn(warning: impl Display) {
 fn say(text: impl Display) {
     let line = escape::lines(&text.to_string()) + "\n";
     let write = || drop(io::stderr().write_all(line.as_bytes()));
-    // Making way would draw a bar that is not in use.
+    // Suspending a bar that is not in use would draw it.
     if BAR.message().is_empty() { write() } else { BAR.suspend(write) }
 }
 
@@ -144,7 +145,8 @@ fn has_no_reader(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) || has_hung_up(error)
 }
 
-/// A failing disk gives the same error, and a terminal that has hung up no longer says that it is one.
+/// Whether stdout is a terminal that has hung up. A failing disk gives the same error, and such a
+/// terminal no longer reports that it is one, so the file's type decides.
 #[cfg(unix)]
 fn has_hung_up(error: &io::Error) -> bool {
     use std::os::unix::fs::FileTypeExt;

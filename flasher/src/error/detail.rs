@@ -1,9 +1,7 @@
-//! What some causes of failure have to tell.
+//! The details that some causes of failure carry.
 
 use std::fmt;
 use std::time::Duration;
-
-use elmbflash_protocol::NodeId;
 
 use crate::{EepromChanges, Faults};
 
@@ -67,14 +65,14 @@ pub enum Doubt {
 }
 
 impl Doubt {
-    pub(super) fn explain(self, at: NodeId, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "a bootloader appeared as node {at}, ")?;
-        f.write_str(match self {
+    /// The end of a sentence that says where the bootloader appeared.
+    pub(super) fn clause(self) -> &'static str {
+        match self {
             Self::NoSerial => "and no serial number shows that it is this module's",
             Self::OtherSerial => "with another serial number",
             Self::Several => "where more than one answers",
             Self::Occupied => "where another module runs, which a restart would reset too",
-        })
+        }
     }
 }
 

@@ -1,28 +1,14 @@
 //! Gives a module's bootloader control, and keeps it there.
 
-use std::time::Duration;
-
 use elmbflash_protocol::object::{self, program_control};
 
-use super::identify::{Purpose, TWIN_LAG, foreign_control, identify, name};
-use super::stop::{self, Clearance, JumpReply};
-use super::{check_restartable, follow, nmt, start};
-use crate::link::Moment;
+use super::identify::{Purpose, TWIN_LAG, identify, name};
+use super::stop::{self, Clearance};
+use super::{check_restartable, follow, jump, nmt, start};
 use crate::memory::{self, Bootloader, Findings, Offer, discover};
 use crate::sdo_client::{Answer, Patience, Peer};
 use crate::state::{Fact, Step};
 use crate::{Cause, Control, Module, Stage, Warning};
-
-/// How long an application gets to jump before we look who is there.
-const JUMP_TIME: Duration = Duration::from_millis(300);
-const JUMP_REQUESTS: u32 = 8;
-
-/// An application that has missed this many requests to jump, and every read between them, will
-/// not act on a programming instruction either.
-const SILENT_ROUNDS: u32 = 2;
-
-/// How long an adapter may hold replies back. With those rounds it is still less than a window.
-const ADAPTER_STALL: Duration = Duration::from_millis(1500);
 
 /// NMT has no reply, so only a second look shows that a command was lost.
 const WAKE_REQUESTS: u32 = 3;
@@ -37,13 +23,13 @@ pub(crate) async fn approach(peer: &Peer<'_>, purpose: Purpose) -> Result<Option
             found => return Ok(found),
         }
         peer.warn(Warning::Woken);
-        // Its last word on its state is out of date, so it gets the patience of one that runs.
+        // The module was last heard in Stopped, but should answer now, so it is waited for.
         name(peer, Patience::Contact).await?;
     }
     Err(Cause::NmtStopped)
 }
 
-/// All that speaks against stopping `module`. It only reads, so a dry run does it too.
+/// Makes the checks that precede a stop. They only read, so a dry run makes them too.
 pub(crate) async fn check_before_stopping(peer: &Peer<'_>, module: &Module) -> Result<(), Cause> {
     peer.check_unshared()?;
     let has_master =
@@ -80,8 +66,8 @@ pub(crate) async fn enter<'a>(
     Ok(bootloader)
 }
 
-/// Approaches a module, and enters its bootloader unless `check` refuses it. It does so once more if
-/// the module starts anew meanwhile, as one must whose bootloader has not been heard.
+/// Identifies a module, and enters its bootloader unless `check` refuses it. If the module restarts
+/// meanwhile, this is tried once more: `makes_itself_heard` restarts one on purpose.
 pub(crate) async fn seize<'a>(
     peer: &'a Peer<'a>,
     purpose: Purpose,
@@ -120,8 +106,8 @@ pub(crate) async fn take_control(
         (heard.in_window(now) || was_missed, heard.early_in_window(now))
     };
     let Some(module) = found else {
-        // A request to jump would stop, unseen, a module behind an adapter that only sends. An
-        // instruction must not come while that module's window may be open, for the same reason.
+        // The adapter may send and not receive, so a module may be there although nothing answers.
+        // It must get no request to jump, and no instruction that would hold it in its window.
         peer.link.sleep_until(window_end).await?;
         peer.tracker.before(Step::Stop { interrupts: false });
         peer.expect_bootloader();
@@ -136,7 +122,7 @@ pub(crate) async fn take_control(
         nmt::remember(peer).await?;
     }
     peer.check()?;
-    // What answered in a window may have started its application since, unheard.
+    // A bootloader that answered during its window may have started its application unheard.
     let is_stale = !is_open && peer.has_answered() && !peer.has_answered_since(window_end);
     if is_bootloader
         && is_stale
@@ -166,7 +152,7 @@ pub(super) async fn hold<'a>(
         return Ok(Bootloader::ours(offer));
     }
     if peer.tracker.bootloader_is_ours() {
-        // It was ours a moment ago, so there is no dialect to find.
+        // The bootloader was ours a moment ago, so there is no dialect to find.
         let offer = memory::offer(peer).await?.ok_or(Cause::FellSilent(object::CAPABILITIES))?;
         return hold_ours(peer, offer).await.map(|()| Bootloader::ours(offer));
     }
@@ -190,7 +176,7 @@ async fn hold_ours(peer: &Peer<'_>, offer: Offer) -> Result<(), Cause> {
     if has_jumped {
         Ok(())
     } else if offer.capabilities.secure {
-        // It need not have CiA 302-3's objects.
+        // A secure bootloader may lack the objects of CiA 302-3.
         memory::unsubscribe(peer).await
     } else {
         let stop = peer.write(object::PROGRAM_CONTROL, &[program_control::STOP], Patience::PROMPT);
@@ -198,14 +184,15 @@ async fn hold_ours(peer: &Peer<'_>, offer: Offer) -> Result<(), Cause> {
     }
 }
 
-/// 1F50h is tried only on a node that has sent an FEh emergency. A bootloader that waited before we
-/// came sends one if it cannot obey a start; if it can, the next attempt finds its application.
+/// Makes a nameless bootloader send an emergency, and tells whether it did. 1F50h is tried only on
+/// a node that has sent one. A bootloader that is told to start sends one if it has no application;
+/// otherwise the application starts, and the next attempt makes that jump.
 async fn makes_itself_heard(peer: &Peer<'_>, found: Option<&Module>) -> Result<bool, Cause> {
     let is_nameless = |it: &Module| it.control == Control::Bootloader && it.name.is_none();
     if peer.heard().bootloader().is_some() || !found.is_some_and(is_nameless) {
         return Ok(false);
     }
-    // From here on its application may run, so it is one that we interrupt.
+    // The application may run from here on, so it must be started again at the end.
     peer.tracker.before(Step::Stop { interrupts: true });
     let started = peer.uncancelled(start(peer, false)).await;
     peer.expect_bootloader();
@@ -216,8 +203,8 @@ async fn makes_itself_heard(peer: &Peer<'_>, found: Option<&Module>) -> Result<b
     }
 }
 
-/// The serial number in the EEPROM, unless it shows two modules. Applications need not have one, so
-/// this may be the first that tells them apart.
+/// Reads the serial number in the EEPROM, and fails if the replies show two modules. An application
+/// need not give a serial number, so this may be the first read that tells two apart.
 pub(crate) async fn serial_of_one(
     peer: &Peer<'_>,
     bootloader: &Bootloader<'_>,
@@ -226,78 +213,9 @@ pub(crate) async fn serial_of_one(
     peer.forget_values();
     let serial = bootloader.read_serial(peer).await?;
     if found.and_then(|module| module.serial) != serial {
-        // The reply that differs may have been lost, and no earlier one stands in for it.
+        // The second module's reply may have been lost, so the number is read once more.
         bootloader.read_serial(peer).await?;
     }
     peer.pause(TWIN_LAG + peer.link.frames(2)).await?;
     peer.check_unshared().map(|()| serial.filter(|&serial| serial != u32::MAX))
-}
-
-/// Writes to 5E00h until no application is there, and tells whether the bootloader is ours.
-pub(crate) async fn jump(peer: &Peer<'_>, module: &Module) -> Result<Option<Offer>, Cause> {
-    let runs_application = module.control == Control::Application;
-    if runs_application && !peer.has_answered() {
-        return Err(Cause::NoAnswer);
-    }
-    peer.tracker.before(Step::Stop { interrupts: runs_application });
-    let still_running = |cause| {
-        peer.tracker.saw(Fact::NotStopped);
-        Err(cause)
-    };
-
-    let (mut silent_rounds, mut expected) = (0, module.control);
-    let began = peer.link.moment();
-    for round in 1..=JUMP_REQUESTS {
-        let reply = match stop::request_jump(peer, expected, JUMP_TIME * round).await {
-            Ok(JumpReply::NotSent) if round == 1 => return still_running(Cause::CannotEnter),
-            Err(cause @ Cause::Live(_)) => return still_running(cause),
-            reply => reply?,
-        };
-        if peer.heard().no_bootloader > Some(began) {
-            return still_running(Cause::NoBootloader);
-        }
-        if peer.heard().announced > Some(began) {
-            peer.tracker.before(Step::Stop { interrupts: true });
-            return memory::offer(peer).await;
-        }
-
-        let has_strays = !follow::strays(peer, began).is_empty();
-        if has_strays && !runs_application {
-            // Its window may have closed since it was identified.
-            peer.tracker.before(Step::Stop { interrupts: true });
-        }
-        let name = name(peer, if has_strays { Patience::Scan } else { Patience::Glance }).await?;
-        // After a silence the application has probably jumped.
-        expected = if name == Answer::Silence { Control::Bootloader } else { Control::Application };
-        if name == Answer::Silence {
-            if follow::follow(peer, module, began).await? {
-                return memory::offer(peer).await;
-            }
-            silent_rounds += 1;
-            if silent_rounds >= SILENT_ROUNDS && !speaks_late(peer, began).await? {
-                return Ok(None);
-            }
-        } else if let Some(offer) = memory::offer(peer).await? {
-            peer.link.heard_mut(peer.address()).refused_stop = None;
-            return Ok(Some(offer));
-        } else if foreign_control(peer, &name).await? == Control::Bootloader {
-            peer.link.heard_mut(peer.address()).refused_stop = None;
-            return Ok(None);
-        } else if let JumpReply::Aborted(code) = reply {
-            return still_running(stop::cause_of(code));
-        } else if let Err(cause) = peer.link.check_cancelled() {
-            return still_running(cause);
-        }
-    }
-    still_running(Cause::CannotEnter)
-}
-
-/// Whether the silence was the adapter's, or that of a window which has now closed.
-async fn speaks_late(peer: &Peer<'_>, asked: Moment) -> Result<bool, Cause> {
-    let now = peer.link.moment();
-    let sign = || {
-        let has_started = peer.heard().announced > Some(asked) || peer.heard().boot_up > Some(now);
-        (has_started || peer.has_reply()).then_some(())
-    };
-    Ok(peer.until(now.time + ADAPTER_STALL, sign).await?.is_some())
 }

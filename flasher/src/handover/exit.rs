@@ -1,4 +1,5 @@
-//! The one way out of a command: it puts back what it can, and looks before it reports.
+//! Every command ends here. The application is restarted if it may be, and the module is looked at
+//! before its state is reported.
 
 use elmbflash_images::SealedImage;
 
@@ -13,7 +14,7 @@ use crate::{Cause, Error, ModuleState, Stage, StoredCrc, Warning};
 pub(crate) async fn conclude<T>(peer: &Peer<'_>, result: Result<T, Cause>) -> Result<T, Error> {
     let state = put_back(peer).await;
     if peer.tracker.was_only_woken() {
-        // Only a bus that has failed refuses the frame, and the result tells of that.
+        // Only a failed bus refuses this frame, and the result reports that already.
         let _ = peer.uncancelled(nmt::stop_again(peer)).await;
     }
     peer.end_visit();
@@ -27,7 +28,7 @@ pub(crate) async fn conclude<T>(peer: &Peer<'_>, result: Result<T, Cause>) -> Re
         }
     }
     result.map_err(|cause| match cause {
-        // The replies of two modules make no sense as one's.
+        // These failures are what two modules' replies look like when taken for one's.
         Cause::ProbeFailed(_) | Cause::BadReply(_) | Cause::UnknownChip(_) if peer.is_shared() => {
             Cause::SharedNodeId.leaving(peer.node, state)
         }
@@ -44,7 +45,7 @@ pub(crate) async fn put_back(peer: &Peer<'_>) -> ModuleState {
         true => peer.uncancelled(look_and_restart(peer)).await,
         false => Ok(Finding::Silence),
     };
-    // Only a bus that has failed or a supply that has gone live can make these fail.
+    // This fails only with the bus, and the result reports that already.
     let _ = peer.uncancelled(resume(peer)).await;
     match tracker.state(finding.unwrap_or(Finding::Silence)) {
         ModuleState::Untouched if peer.heard().is_held() => ModuleState::Stopped,
@@ -59,13 +60,14 @@ async fn look_and_restart(peer: &Peer<'_>) -> Result<Finding, Cause> {
     }
     let sighting = look(peer).await?;
     settle(peer, sighting).await?;
-    // Of two modules at one node-ID, the other may still wait.
+    // If two modules share the node-ID, the second may still wait in its bootloader.
     if matches!(sighting, Sighting::Application) && !peer.is_shared() {
         tracker.saw(Fact::Running);
         return Ok(Finding::Silence);
     }
     if tracker.may_restart() {
-        // Also if nothing answers: the adapter may be deaf, and the bootloader waiting for good.
+        // The start is sent even if nothing answers: the adapter may have stopped receiving, and
+        // the bootloader would wait for ever.
         let ours = matches!(sighting, Sighting::Ours(_)) || tracker.bootloader_is_ours();
         match start(peer, ours).await {
             Err(Cause::CannotStart) if !ours => return Ok(Finding::Unstartable),
@@ -86,8 +88,9 @@ pub(crate) async fn settle_write(peer: &Peer<'_>) -> Result<bool, Cause> {
     if peer.tracker.write_is_open() { settle(peer, look(peer).await?).await } else { Ok(false) }
 }
 
-/// Our bootloader starts only a whole application, so one that it would start is the old or the new.
-/// Another's makes no such promise, and its write stays open.
+/// Decides whether an interrupted write has left the old application or the new. Our bootloader
+/// starts only a whole application, so it is one of the two. A foreign bootloader gives no such
+/// guarantee, and its flash still counts as half-written.
 async fn settle(peer: &Peer<'_>, sighting: Sighting) -> Result<bool, Cause> {
     let tracker = &peer.tracker;
     if !tracker.write_is_open() || !tracker.bootloader_is_ours() {

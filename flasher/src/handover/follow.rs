@@ -1,5 +1,5 @@
-//! A bootloader that appears at another node-ID than its application had: ours does once a new one
-//! is stored, and NIKHEF's before version 1.3 ignores the stored one.
+//! Follows a module whose bootloader appears at another node-ID than its application had. Ours does
+//! so once a new node-ID is stored, and NIKHEF's before version 1.3 ignores the stored one.
 
 use elmbflash_protocol::object::{self, program_control};
 use elmbflash_protocol::{NodeId, eeprom};
@@ -23,15 +23,16 @@ pub(super) fn strays(peer: &Peer<'_>, since: Moment) -> Vec<NodeId> {
     NodeId::all().filter(is_stray).collect()
 }
 
-/// For a `module` that has been silent `since` it was asked to jump. Tells whether its bootloader
-/// was found, and is now the one addressed. One that may be another module's is started again.
+/// Looks for the bootloader of a `module` that has been silent `since` it was asked to jump. If it
+/// is found, the peer addresses it from then on. A bootloader that may be another module's is told
+/// to start its application again.
 pub(super) async fn follow(peer: &Peer<'_>, module: &Module, since: Moment) -> Result<bool, Cause> {
     let home = peer.address();
     let mut doubtful = None;
     for stray in strays(peer, since) {
         peer.visit(stray).await?;
         if peer.link.heard(home).boot_up > Some(since) {
-            // The procedure that was there before us has restarted all that it found.
+            // Another procedure visited that node-ID first, and has restarted this module too.
             return Err(Cause::Reset);
         }
         peer.move_to(stray);
@@ -52,7 +53,8 @@ pub(super) async fn follow(peer: &Peer<'_>, module: &Module, since: Moment) -> R
     peer.visit(at).await?;
     peer.move_to(at);
     let started = match doubt {
-        // NMT would reset that application too. This starts our bootloader, and is nothing to it.
+        // An NMT reset would hit the other module too. This write starts our bootloader's
+        // application, and a running application ignores it.
         Doubt::Occupied => peer
             .write(object::PROGRAM_CONTROL, &[program_control::START], Patience::Once)
             .await

@@ -30,7 +30,8 @@ pub(crate) enum Purpose {
     Report,
     /// The node is about to be stopped or started. It may be stuck in an interrupted transfer.
     Control,
-    /// As `Control`, but it is to be left as it was found, so that must be known.
+    /// As `Control`, but the node is to be left as it was found, so it must be known whether its
+    /// application would be running.
     Borrow,
 }
 
@@ -49,7 +50,7 @@ pub(crate) enum Sighting {
     Nobody,
 }
 
-/// The least of [`identify`], for a node that may be in the middle of a transfer.
+/// A short form of [`identify`], for a node that may be in the middle of a transfer.
 pub(crate) async fn look(peer: &Peer<'_>) -> Result<Sighting, Cause> {
     let began = peer.link.moment();
     let name = peer.upload(object::DEVICE_NAME, Patience::Contact, Retry::AbortFirst).await?;
@@ -92,7 +93,7 @@ pub(crate) async fn identify(peer: &Peer<'_>, purpose: Purpose) -> Result<Option
     let from_hearing = || {
         let mut module = heard.module(peer.node, now)?;
         if peer.tracker.is_taken() && heard.bootloader() > heard.application() {
-            // Its window has not closed, since we hold it.
+            // This command holds the bootloader, so its window cannot have closed.
             module.control = Control::Bootloader;
         }
         Some(module)
@@ -105,9 +106,10 @@ pub(crate) async fn identify(peer: &Peer<'_>, purpose: Purpose) -> Result<Option
     }))
 }
 
-/// Leaves a window that may be open to close, and tells whether it did. There are two reasons. Only a
-/// programming instruction holds a foreign bootloader, and one that came too late would reach the
-/// application. And a bootloader that started before we listened does not tell whether it waits.
+/// Waits for the end of the 4 s window in which a bootloader may be, if it cannot be used, and
+/// tells whether it waited. Only a programming instruction holds a foreign bootloader, and one that
+/// came too late would reach the application. And a bootloader that started before we listened does
+/// not tell whether it is about to start the application.
 async fn outwait_window(
     peer: &Peer<'_>,
     module: Option<&Module>,
@@ -199,7 +201,7 @@ async fn read_identity(peer: &Peer<'_>, purpose: Purpose) -> Result<Option<Modul
 
     peer.pause(twins_heard_by.saturating_sub(peer.link.now())).await?;
     for _ in 0..TWIN_READS {
-        // The reply that would have told them apart may have been lost.
+        // If two modules answer, the reply in which they differ may have been lost.
         if peer.was_answered_twice() && !peer.is_shared() {
             peer.read_optional(object::SERIAL_NUMBER).await?;
             peer.pause(TWIN_LAG).await?;

@@ -6,6 +6,7 @@ mod first_frame;
 mod flash_check;
 mod follow;
 mod identify;
+mod jump;
 mod nmt;
 mod start;
 mod stop;
@@ -13,13 +14,14 @@ mod supply;
 mod watch;
 
 pub(crate) use enter::{
-    approach, check_before_stopping, enter, jump, seize, serial_of_one, take_control,
+    approach, check_before_stopping, enter, seize, serial_of_one, take_control,
 };
 pub(crate) use exit::{conclude, put_back, settle_write};
 pub(crate) use first_frame::await_first_frame;
 pub use flash_check::FlashCheck;
 pub(crate) use flash_check::{check as check_flash, check_restartable};
 pub(crate) use identify::{Purpose, Sighting, identify, look, name, read_text};
+pub(crate) use jump::jump;
 pub(crate) use nmt::resume;
 pub use start::Started;
 pub(crate) use start::start;

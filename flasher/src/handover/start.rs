@@ -55,7 +55,7 @@ pub(crate) async fn start(peer: &Peer<'_>, ours: bool) -> Result<Started, Cause>
         let due = stop::reset(peer, Control::Bootloader).await?;
         let may_repeat = is_blind && command < BLIND_COMMANDS;
         let mut end = due + peer.grace() * 8 + if may_repeat { BLIND_WAIT } else { LONGEST_BOOT };
-        // Another's bootloader may obey by resetting the chip, and so is left to run out its window.
+        // A foreign bootloader may obey by resetting the chip, so its window is waited out.
         let mut window_end = Duration::ZERO;
         let mut sign = Sign::Nothing;
         while sign == Sign::Nothing && peer.link.now() < end {
@@ -66,7 +66,7 @@ pub(crate) async fn start(peer: &Peer<'_>, ours: bool) -> Result<Started, Cause>
                     return Err(keeps_resetting(peer));
                 }
                 sent = peer.link.moment();
-                // A quicker relapse would pass for this one's duplicate.
+                // The next announcement must come late enough not to be taken for a duplicate.
                 peer.pause(SAME_START).await?;
                 if !ours {
                     window_end = peer.link.window_end(peer.address());
@@ -89,7 +89,7 @@ pub(crate) async fn start(peer: &Peer<'_>, ours: bool) -> Result<Started, Cause>
     Err(if relapses > 0 { keeps_resetting(peer) } else { Cause::CannotStart })
 }
 
-/// Waits for a sign of life, and asks who gave it unless that tells.
+/// Waits for a frame from the module, and asks who is in control unless the frame shows that.
 async fn watch(
     peer: &Peer<'_>,
     sent: Moment,

@@ -7,7 +7,8 @@ use crate::Cause;
 use crate::link::Moment;
 use crate::sdo_client::Peer;
 
-/// An application that falls over this often is not going to run. Once may be the power.
+/// An application that resets this often is not going to run. A single reset may come from the
+/// power.
 pub(super) const RELAPSES: u32 = 3;
 
 /// The watchdog's longest time-out is 2.2 s.
@@ -17,8 +18,8 @@ pub(super) fn keeps_resetting(peer: &Peer<'_>) -> Cause {
     Cause::KeepsResetting(peer.heard().announcement().and_then(|it| it.reset_cause()))
 }
 
-/// Starts the application and does `meanwhile` with it. That counts only if the application then
-/// stays up, or the bootloader would have answered in its place.
+/// Starts the application, and runs `meanwhile` with it. If the module resets soon after, the
+/// bootloader may have given those answers, so both steps are repeated.
 pub(crate) async fn start_and_watch<T>(
     peer: &Peer<'_>,
     ours: bool,

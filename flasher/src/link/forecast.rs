@@ -40,7 +40,7 @@ impl Forecast {
         self.last_reply.1
     }
 
-    /// What was `due` then cannot come before this.
+    /// The earliest that a reply forecast for `due` can come, given how late earlier ones were.
     pub fn revise(&self, due: Duration) -> Duration {
         let (last_due, came) = self.last_reply;
         if last_due < due { due.max(came) } else { due }

@@ -30,7 +30,7 @@ const NMT_START: u8 = 1;
 const TRANSMIT_PDOS: [u16; 4] = [0x180, 0x280, 0x380, 0x480];
 const RECEIVE_PDOS: [u16; 4] = [0x200, 0x300, 0x400, 0x500];
 
-/// Limits on what a node that talks to another master can pile up.
+/// These limit the memory taken by a node that keeps talking to another master.
 pub(crate) const REPLIES_KEPT: usize = 96;
 const EMERGENCIES_KEPT: usize = 32;
 
@@ -48,7 +48,8 @@ pub(crate) struct Heard {
     pub emergencies: Vec<Emergency>,
     /// The last FEh emergency.
     pub announced: Option<Moment>,
-    /// The same, even if it passed for a duplicate: it may have been another module's.
+    /// The last FEh emergency, also if it looked like a duplicate: it may have been another
+    /// module's.
     pub announced_again: Option<Moment>,
     /// The last FEh emergency that gave a reset, and not a jump, as its cause.
     pub reset: Option<Moment>,
@@ -184,7 +185,7 @@ impl Heard {
         self.held > self.program_started().max(self.application())
     }
 
-    /// Whether its last word was that there is no application to start.
+    /// Whether its last message said that there is no application to start.
     pub fn has_nothing_to_start(&self) -> bool {
         self.cannot_start > self.announced.max(self.application())
     }

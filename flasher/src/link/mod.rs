@@ -65,14 +65,15 @@ pub(crate) struct Link {
     /// A wait ended in this pass, so its procedure may have changed what others wait for.
     stirred: Cell<bool>,
     cancelled: Cell<bool>,
-    /// The bus has yet to be told of a loss.
+    /// A procedure has noticed lost frames, and the bus is still to be told of that.
     frames_were_lost: Cell<bool>,
     failure: RefCell<Option<BusError>>,
     gate: RefCell<Gate>,
     forecast: RefCell<Forecast>,
     outbox: RefCell<VecDeque<Outgoing>>,
     nodes: RefCell<Vec<Heard>>,
-    /// Where others have sent what a subscriber would take for data.
+    /// The identifiers on which others have sent frames that a bootloader would take for stream
+    /// data.
     foreign_streams: RefCell<BTreeSet<u16>>,
     events: RefCell<Vec<Event>>,
 }
@@ -106,7 +107,7 @@ impl Link {
         self.now.get()
     }
 
-    /// Earlier than every frame heard from now on.
+    /// The present, as a point that precedes every frame heard from now on.
     pub fn moment(&self) -> Moment {
         Moment { order: self.frames_heard.get(), time: self.now() }
     }
@@ -241,7 +242,7 @@ impl Link {
         self.when(|| receipt.take()).await?
     }
 
-    /// A later time than `due` if replies to earlier frames are still coming.
+    /// Postpones `due` if replies to earlier frames are still coming.
     pub fn revise(&self, due: Duration) -> Duration {
         self.forecast.borrow().revise(due)
     }

@@ -80,7 +80,7 @@ impl<'a> Bootloader<'a> {
         self.offer().map(|offer| offer.features).unwrap_or_default()
     }
 
-    /// Ready for instructions.
+    /// Enables the programming instructions, unless they are enabled already.
     pub async fn programmer(&self, peer: &'a Peer<'a>) -> Result<Programmer<'a>, Cause> {
         match self.kind {
             Kind::Ours(_) => Programmer::enable_ours(peer).await,

@@ -41,7 +41,7 @@ pub(crate) async fn read(
 ) -> Result<Vec<u8>, Cause> {
     let mut reader = Reader::new(peer, memory, range);
     let (mut advanced_at, mut wait) = (peer.link.now(), peer.grace());
-    // What waits already belongs to no burst.
+    // Frames that arrived before the first request belong to no burst.
     peer.find_reply(|_| None::<()>);
     progress(0);
     while let Some(mut due) = reader.ask().await? {

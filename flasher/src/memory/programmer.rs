@@ -56,8 +56,8 @@ impl<'a> Programmer<'a> {
         self.run([isp::CONTROL, isp::ERASE, 0, 0], ERASE_TIME).await.map(drop)
     }
 
-    /// With the whole word address: a bootloader that writes each byte as it comes would take the
-    /// word's place in its page for one in page 0.
+    /// Loads a byte, and sends its whole word address. Given only the place within the page, a
+    /// bootloader that writes each byte as it comes would write into page 0.
     pub async fn load(self, address: ByteAddress, byte: u8) -> Result<(), Cause> {
         self.run(at_address(isp::LOAD_PAGE, address, byte), Duration::ZERO).await.map(drop)
     }
@@ -71,7 +71,7 @@ impl<'a> Programmer<'a> {
         self.run(at_address(isp::WRITE_PAGE, page.start(), 0), WRITE_TIME).await.map(drop)
     }
 
-    /// Nothing says that a foreign bootloader answers this.
+    /// Ends the programming. A foreign bootloader may not answer this.
     pub async fn end(self, patience: Patience) -> Result<(), Cause> {
         self.try_run([isp::END, 0, 0, 0], patience, &[]).await.map(drop)
     }

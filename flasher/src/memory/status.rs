@@ -24,8 +24,8 @@ pub(crate) async fn await_sealed(peer: &Peer<'_>, image: &SealedImage) -> Result
     check_sealed(peer, image, status).await
 }
 
-/// After a reset that went unheard, what our bootloader's `status` calls startable may be the old
-/// application, so its CRC is compared too.
+/// Checks that our bootloader holds `image`. After a reset that went unheard, `status` may describe
+/// the old application, so the CRC is compared too.
 pub(crate) async fn check_sealed(
     peer: &Peer<'_>,
     image: &SealedImage,
@@ -84,7 +84,8 @@ pub(crate) async fn await_idle(
     }
 }
 
-/// Each request slows the work that it asks about, so they are few until its end is near.
+/// Spaces the status requests. Each one slows the work that it asks about, so they are rare until
+/// its end is near.
 struct Pace {
     total: usize,
     done: usize,

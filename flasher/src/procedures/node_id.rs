@@ -21,7 +21,7 @@ const LACKS_OBJECT: [AbortCode; 3] =
     [AbortCode::NO_OBJECT, AbortCode::NO_SUB_INDEX, AbortCode::UNSUPPORTED];
 
 pub(crate) async fn set(peer: &Peer<'_>, new: NodeId, restart: bool) -> Result<(), Cause> {
-    // This takes seconds, after which a bootloader's window may have closed.
+    // This check takes seconds, so it comes before the module is identified.
     check_free(peer, new).await?;
     let purpose = if restart { Purpose::Borrow } else { Purpose::Report };
     let module = identify(peer, purpose).await?.ok_or(Cause::NoAnswer)?;

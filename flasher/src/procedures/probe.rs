@@ -34,7 +34,8 @@ pub(crate) struct Probe {
 }
 
 impl Probe {
-    /// What was seen is kept even if this fails. A bootloader that differs is no failure.
+    /// Runs the tests. The observations are kept even if this fails, and a bootloader that differs
+    /// from what is inferred is not a failure.
     pub async fn run(&mut self, peer: &Peer<'_>, writes: bool) -> Result<(), Cause> {
         let found = approach(peer, Purpose::Borrow).await?;
         if let Some(module) = &found {
@@ -172,7 +173,8 @@ impl Probe {
         Ok(())
     }
 
-    /// A trailer is where its length leads to the CRC that the application gave.
+    /// Finds the trailer, which is the place whose length field leads to the CRC that the
+    /// application gave.
     async fn trailer(
         &mut self,
         programmer: Programmer<'_>,
@@ -269,7 +271,7 @@ impl Probe {
             peer.warn(Warning::ProofLeft(page.start()));
         }
         if bootloader.is_ours() {
-            // Whatever has happened: this puts the application's trailer back.
+            // The programming is ended even after a failure, since that puts the trailer back.
             peer.expect_bootloader();
             peer.uncancelled(programmer.end(Patience::PROMPT)).await?;
             match peer.uncancelled(stored_crc(peer, Patience::PROMPT)).await? {

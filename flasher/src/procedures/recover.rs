@@ -15,7 +15,7 @@ use crate::{Blame, Cause, Control, Error, Event, Outcome};
 /// How long after the first module another may appear, when a whole crate is switched on.
 pub(super) const POWER_UP_SPREAD: Duration = Duration::from_secs(10);
 
-/// So much of that can pass before the first one has to be held.
+/// The first module can be left alone for this long before its window must be held.
 const BEFORE_HOLDING: Duration = Duration::from_millis(1300);
 
 pub(super) const TICK: Duration = Duration::from_secs(1);

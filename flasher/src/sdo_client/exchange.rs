@@ -17,7 +17,8 @@ const JITTER: Duration = Duration::from_millis(10);
 /// The lateness assumed of a node that has never answered.
 const FIRST_LATENESS: Duration = Duration::from_millis(40);
 
-/// The lateness that a doubtful sample can bring about, and that any can.
+/// A first or repeated request may raise the lateness to the former limit, and any other to the
+/// latter.
 const DOUBTFUL_LATENESS: Duration = Duration::from_millis(160);
 const LONGEST_LATENESS: Duration = Duration::from_secs(5);
 
@@ -99,7 +100,7 @@ impl Peer<'_> {
         let mut wait = self.grace() + work;
         let mut first_due = None;
         let mut replies = 0;
-        // What waits already cannot be the reply.
+        // Frames that arrived before the request cannot be its reply.
         self.find_reply(|_| None::<()>);
         for tries in 1.. {
             self.twins.borrow_mut().note_request(&data);
@@ -139,7 +140,7 @@ impl Peer<'_> {
         Ok(None)
     }
 
-    /// The tries, and the time, that must both be used up.
+    /// A request is given up once both these tries and this time are used up.
     fn limits(&self, patience: Patience) -> (u32, Duration) {
         match patience {
             Patience::Once => (1, Duration::ZERO),

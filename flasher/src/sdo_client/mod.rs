@@ -34,11 +34,12 @@ pub(crate) struct Peer<'a> {
     /// How much later than the wire allows it answers, smoothed; `None` until it has.
     lateness: Cell<Option<Duration>>,
     answered_at: Cell<Option<Duration>>,
-    /// An object whose reading it answered then, and so will answer while the same program runs.
+    /// An object that the node has answered for, and when. It will answer for it again while the
+    /// same program runs.
     landmark: Cell<Option<(Object, Moment)>>,
-    /// Since then it must stay in its bootloader.
+    /// The time from which the module must stay in its bootloader.
     held_since: Cell<Option<Moment>>,
-    /// Stopping half-way would leave the module in an unknown state.
+    /// A cancellation waits, because stopping half-way would leave the module in an unknown state.
     defers_cancel: Cell<bool>,
     cleared_at: Cell<Option<Duration>>,
     /// The bytes that programming instructions have read from it, by which a slow backup is timed.
@@ -89,7 +90,8 @@ impl<'a> Peer<'a> {
         Ok(())
     }
 
-    /// Its bootloader will appear where it did before, which must be free by then.
+    /// Claims the node-ID at which its bootloader appeared last time, since it will appear there
+    /// again.
     pub async fn revisit(&self) -> Result<(), Cause> {
         self.visit(self.last_visit.get().unwrap_or(self.node)).await
     }
@@ -297,7 +299,7 @@ impl<'a> Peer<'a> {
         self.twins.borrow_mut().forget_values();
     }
 
-    /// Forgets a second module too, since it was found at a node-ID that is not this one's.
+    /// Forgets that a second module was noticed, because that was at another node-ID.
     pub fn forget_twins(&self) {
         self.twins.take();
     }

@@ -116,8 +116,9 @@ impl Peer<'_> {
         Ok(self.exchange(request, accept).await?.unwrap_or(Answer::Silence))
     }
 
-    /// Makes an upload's first request. Silence at a glance may only be a stalled adapter, so then
-    /// the landmark is read too: replies come in order, and its own shows that no other is coming.
+    /// Makes an upload's first request. A short silence may come from a stalled adapter, so an
+    /// object that the node is known to answer for is then read too. Replies come in order, so that
+    /// reply shows that the first request was ignored.
     async fn begin_upload(
         &self,
         object: Object,
@@ -193,7 +194,7 @@ impl Peer<'_> {
             }
             toggle ^= sdo::TOGGLE;
         }
-        // Or the server would go on waiting for the next segment's request.
+        // Without an abort the server would keep waiting for the next request.
         self.send(abort(object, AbortCode::TOO_LONG), 0).await?;
         Ok(Some(value))
     }

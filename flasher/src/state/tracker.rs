@@ -15,8 +15,8 @@ use crate::ModuleState;
 pub(crate) enum Step<'a> {
     /// Take it from NMT Stopped to Pre-operational.
     Wake,
-    /// Give its bootloader control, or keep it there. But for us the application would be running
-    /// if `interrupts`.
+    /// Give its bootloader control, or keep it there. `interrupts` means that the application would
+    /// otherwise be running.
     Stop {
         interrupts: bool,
     },
@@ -73,7 +73,7 @@ enum Control {
     Returned,
 }
 
-/// What the exit found, where the record alone cannot tell.
+/// What a last look at the module found, for the cases that the recorded steps leave open.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Finding {
     /// The module does not answer, or the bus has failed.
@@ -145,12 +145,12 @@ impl StateTracker {
         self.flash.set(flash);
     }
 
-    /// Its bootloader may be in control because of us.
+    /// This command may have put its bootloader in control.
     pub fn is_taken(&self) -> bool {
         matches!(self.control.get(), Control::Taken { .. })
     }
 
-    /// But for us its application would be running.
+    /// Its application would be running if this command had not stopped or held it.
     pub fn owes_start(&self) -> bool {
         self.control.get() == Control::Taken { interrupted: true }
     }
@@ -198,7 +198,8 @@ impl StateTracker {
         self.target.borrow().clone()
     }
 
-    /// An image that has not proved itself, or half a calibration, must not be started in passing.
+    /// Whether the application may be started as the command ends. An untried image, or an
+    /// application with a half-written calibration, must not be.
     pub fn may_restart(&self) -> bool {
         self.owes_start()
             && self.flash.get() != Flash::New
@@ -228,7 +229,7 @@ impl StateTracker {
             (.., Finding::HalfWritten) => ModuleState::HalfWritten,
             (.., Finding::Unstartable) => ModuleState::NoApplication,
             (.., Finding::Startable) => ModuleState::Stopped,
-            // It waited before we came, and still does.
+            // The bootloader was waiting before this command, and still is.
             (_, Control::Taken { interrupted: false }, _) if !self.told_to_start.get() => {
                 ModuleState::Untouched
             }
