@@ -38,7 +38,7 @@ pub(crate) fn exact_clock(clock: u32, bitrate: u32) -> u32 {
     near.into_iter().find(gives_rate).unwrap_or(clock)
 }
 
-pub(super) fn is_near(one: u32, other: u32) -> bool {
+fn is_near(one: u32, other: u32) -> bool {
     f64::from(one.abs_diff(other)) <= f64::from(other) * TOLERANCE
 }
 

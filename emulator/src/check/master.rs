@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use elmbflash_flasher::bus::{Bus, Frame};
-use elmbflash_protocol::object::Object;
+use elmbflash_protocol::object::{self, Object};
 use elmbflash_protocol::sdo::{self, AbortCode};
 use elmbflash_protocol::{NMT_ID, NodeId};
 
@@ -52,6 +52,12 @@ impl Master<'_, '_> {
 
     pub fn sync(&mut self) -> Result<(), Cancelled> {
         self.send(SYNC_ID, &[])
+    }
+
+    pub fn ask_for_bootloader(&mut self) -> Result<(), Cancelled> {
+        let write = sdo::DOWNLOAD | sdo::expedited(1);
+        let request = request(write, object::ENTER_BOOTLOADER, [1, 0, 0, 0]);
+        self.send(self.node().sdo_request_id(), &request)
     }
 
     /// Asks once. A value that is too long for one frame reads as 0.

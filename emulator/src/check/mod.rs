@@ -35,6 +35,7 @@ mod master;
 mod observation;
 mod plan;
 mod procedure;
+mod progress;
 mod recorder;
 mod report;
 mod symbols;
@@ -52,7 +53,8 @@ use elmbflash_protocol::sdo::AbortCode;
 pub(crate) use clock::exact_clock;
 pub use copy::{ModuleCopy, test_on_copy};
 pub(crate) use plan::made_up_eeprom;
-pub use report::{Check, Occasion, Outcome, Progress, Report, Stage, Subject, Verdict};
+pub use progress::{Progress, Stage};
+pub use report::{Check, Occasion, Outcome, Report, Subject, Verdict};
 pub use symbols::Symbols;
 
 /// A test of one image. Start from [`Test::new`] and set fields.

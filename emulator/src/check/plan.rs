@@ -18,7 +18,7 @@ use super::bench::{Bench, Pulse};
 use super::clock::exact_clock;
 use super::judge::{Case, judge, protected_changes};
 use super::master::Master;
-use super::observation::Observation;
+use super::observation::{Observation, Start};
 use super::procedure::{OVERHEAD, Procedure};
 use super::{Cancelled, Error, Outcome, Progress, Report, Stage, Symbols, Test};
 use super::{kilobits, megahertz, not_emulated};
@@ -27,6 +27,9 @@ use crate::{EmulatedChip, Fuses, Reset};
 /// Neither the default of 31 nor a number that an author would write into a program.
 const MADE_UP_NODE: NodeId = NodeId::new(43).unwrap();
 const MINIHV_CALIBRATION: std::ops::Range<usize> = 0x0200..0x0248;
+
+/// The progress that is shown once the estimated time is over.
+const ALMOST_DONE: f32 = 0.99;
 
 /// How often the observer is called while only the control is still running.
 const WAITING_PULSE: Duration = Duration::from_millis(10);
@@ -73,13 +76,18 @@ pub(super) fn run(
         module.eeprom.clone_from(&first.eeprom.after);
     }
     let control = test.control.filter(|_| first.as_ref().is_some_and(Observation::has_arrived));
-    let (image, control) = module.side_by_side(
+    let (mut image, mut seen_control) = module.side_by_side(
         (&bootloader, test.image),
         control.map(|it| (&open, it)),
         trace,
         observer,
     )?;
-    let control = match (first, control) {
+    let mut pulse = |_, _| observer(Progress { stage: Stage::Running, fraction: ALMOST_DONE });
+    module.try_another_node((&bootloader, test.image), &mut image, &mut pulse)?;
+    if let (Some(old), Some(seen)) = (control, &mut seen_control) {
+        module.try_another_node((&open, old), seen, &mut pulse)?;
+    }
+    let control = match (first, seen_control) {
         (Some(first), Some(mut control)) => {
             control.eeprom.written.extend(first.eeprom.written);
             control.strays.extend(first.strays);
@@ -150,10 +158,13 @@ impl Module {
             let control = control.map(|control| scope.spawn(move || observe_control(control)));
             let expected = self.run + OVERHEAD;
             let mut result = self.whole(image, trace, &mut |stage, now| {
-                observer(Progress { stage, fraction: now.div_duration_f32(expected).min(0.99) })
+                observer(Progress {
+                    stage,
+                    fraction: now.div_duration_f32(expected).min(ALMOST_DONE),
+                })
             });
             while result.is_ok() && control.as_ref().is_some_and(|it| !it.is_finished()) {
-                if observer(Progress { stage: Stage::Control, fraction: 0.99 }).is_break() {
+                if observer(Progress { stage: Stage::Control, fraction: ALMOST_DONE }).is_break() {
                     result = Err(Cancelled.into());
                 }
                 thread::sleep(WAITING_PULSE);
@@ -163,6 +174,24 @@ impl Module {
                 control.map(|it| it.join().unwrap_or_else(|it| std::panic::resume_unwind(it)));
             Ok((result?, control.transpose()?))
         })
+    }
+
+    /// At the default node-ID, an application that ignores the EEPROM looks right. So it is started
+    /// once more at another, and that start is added to what was `seen` if it stays at the default.
+    fn try_another_node(
+        &self,
+        (bootloader, image): Program,
+        seen: &mut Observation,
+        pulse: Pulse,
+    ) -> Result<(), Cancelled> {
+        if seen.has_arrived() && seen.starts.iter().all(|it| it.stored_node == NodeId::DEFAULT) {
+            let mut moved = Self { eeprom: self.eeprom.clone(), ..*self };
+            moved.eeprom[usize::from(eeprom::NODE_ID)] = MADE_UP_NODE.get();
+            let starts = moved.first_start(bootloader, image, pulse)?.starts.into_iter();
+            let stayed = starts.filter(|start| start.node() == NodeId::DEFAULT);
+            seen.starts.extend(stayed.map(|it| Start { mishap: None, faults: Vec::new(), ..it }));
+        }
+        Ok(())
     }
 
     fn first_start(

@@ -1,4 +1,4 @@
-//! The result of a test, and its progress.
+//! The result of a test.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -115,30 +115,6 @@ pub struct Report {
     pub rewritten: Option<BTreeSet<u16>>,
 }
 
-/// How far a test has come.
-#[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Progress {
-    /// What is being done.
-    pub stage: Stage,
-    /// The part of the whole test that is done, from 0 to 1. It is an estimate.
-    pub fraction: f32,
-}
-
-/// A step of a test.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Stage {
-    /// The old application runs.
-    Control,
-    /// The flasher writes the image.
-    Installing,
-    /// The image runs.
-    Running,
-    /// The flasher updates the module again.
-    UpdatingAgain,
-}
-
 impl Subject {
     pub(super) const ALL: [Self; 6] =
         [Self::Start, Self::Identity, Self::Health, Self::Eeprom, Self::OtherNodes, Self::HandBack];
@@ -249,17 +225,6 @@ impl fmt::Display for Occasion {
             Self::Update => "the update",
             Self::PowerUp => "the power-up",
             Self::SecondUpdate => "the second update",
-        })
-    }
-}
-
-impl fmt::Display for Stage {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Control => "running the old application",
-            Self::Installing => "installing the image",
-            Self::Running => "running the image",
-            Self::UpdatingAgain => "updating again",
         })
     }
 }

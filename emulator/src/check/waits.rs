@@ -10,6 +10,9 @@ use crate::{EmulatedChip, Outside, Restart, Wait};
 
 const SPAN: Duration = Duration::from_millis(250);
 
+/// The main loop may run on for this long after its last answer, until the next request is due.
+const HEALTHY_TIME: Duration = Duration::from_millis(300);
+
 /// Enough spans for a loop that looks once a second.
 const SPANS_KEPT: usize = 12;
 
@@ -24,6 +27,9 @@ pub(super) struct Waits {
     span_began: Duration,
     last_sign_of_life: Option<Duration>,
     silent_spans: VecDeque<Vec<Wait>>,
+    last_span: Vec<Wait>,
+    /// A span after which the application still answered.
+    healthy_span: Vec<Wait>,
     read: Vec<Outside>,
 }
 
@@ -36,23 +42,32 @@ impl Waits {
         let waits = if chip.is_in_application() { chip.waits() } else { Vec::new() };
         let read = waits.iter().filter(|wait| wait.reads > 0).map(|wait| wait.on);
         self.read = distinct(self.read.iter().copied().chain(read));
-        if self.last_sign_of_life < Some(self.span_began) {
+        if self.is_silent_span() {
             if self.silent_spans.len() == SPANS_KEPT {
                 self.silent_spans.pop_front();
             }
-            self.silent_spans.push_back(waits);
+            self.silent_spans.push_back(waits.clone());
         }
+        self.last_span = waits;
         chip.forget_waits();
         self.span_began = chip.now();
     }
 
+    fn is_silent_span(&self) -> bool {
+        self.last_sign_of_life.is_none_or(|at| at + HEALTHY_TIME < self.span_began)
+    }
+
     pub fn end_silence(&mut self, at: Duration) {
+        if self.last_sign_of_life.is_some() && self.silent_spans.is_empty() {
+            self.healthy_span.clone_from(&self.last_span);
+        }
         self.last_sign_of_life = Some(at);
         self.silent_spans.clear();
     }
 
     pub fn forget(&mut self) {
         self.silent_spans.clear();
+        self.healthy_span.clear();
         self.read.clear();
     }
 
@@ -61,21 +76,35 @@ impl Waits {
         self.read.clone()
     }
 
-    /// What the application has waited for in its present silence.
+    /// What the application has waited for in its present silence. It is not waiting for what it
+    /// reads at the same pace as when it answered. If the program itself makes such a read, its main
+    /// loop still runs, and is not waiting for an interrupt either.
     pub fn while_silent(&self) -> Vec<Outside> {
-        lasting(self.silent_spans.iter().flatten().collect())
+        let keeps_pace = |now: &&Wait| {
+            let before = self.healthy_span.iter().find(|it| it.pc == now.pc && it.reads > 0);
+            before.is_some_and(|it| it.reads <= now.reads * 2 && now.reads <= it.reads * 2)
+        };
+        let routine: Vec<&Wait> = self.last_span.iter().filter(keeps_pace).collect();
+        let loop_runs = routine.iter().any(|wait| wait.direct);
+        let counts =
+            |wait: &&Wait| routine.iter().all(|it| it.pc != wait.pc) && (wait.direct || !loop_runs);
+        lasting(self.silent_spans.iter().flatten().filter(counts).collect())
     }
 
-    /// What the application was waiting for when the watchdog reset it.
+    /// What the application was waiting for when the watchdog reset it: what it read close to that
+    /// place, or both in the last span and after it.
     pub fn before(&self, restart: &Restart) -> Vec<Outside> {
         let Restart { origin, waits, .. } = restart;
-        let was_silent = self.last_sign_of_life < Some(self.span_began);
-        let is_in_loop = |wait: &&Wait| {
+        let is_in_loop = |wait: &Wait| {
             let mut places = [&origin.pc].into_iter().chain(&origin.callers);
             wait.direct && places.any(|place| place.0.abs_diff(wait.pc.0) <= SAME_LOOP)
         };
-        let last = waits.iter().filter(|wait| was_silent || is_in_loop(wait));
-        lasting(last.chain(self.silent_spans.iter().flatten()).collect())
+        let is_among = |all: &[Wait], wait: &Wait| all.iter().any(|it| it.on == wait.on);
+        let went_on = |wait: &Wait| {
+            is_among(waits, wait) && self.silent_spans.back().is_some_and(|it| is_among(it, wait))
+        };
+        let all = waits.iter().chain(self.silent_spans.iter().flatten());
+        lasting(all.filter(|wait| is_in_loop(wait) || went_on(wait)).collect())
     }
 }
 

@@ -127,7 +127,8 @@ fn a_site_is_served_at_its_own_ports_or_through_another_site_file() {
     user.run(&format!("scan --node 1-2 --bus {near}")).exits(0).prints("M001").prints("BATC");
     user.run(&format!("verify app.hex --node 1 --bus {near}")).exits(0);
     let far = format!("--bus {far} --bitrate 250k");
-    user.run(&format!("flash app.hex --node 1 {far}")).exits(0).prints("by elmb");
+    user.make_image("new.hex", 100);
+    user.run(&format!("flash new.hex --node 1 {far}")).exits(0).prints("by elmb");
     user.run(&format!("info --node 2 {far}")).exits(5);
     user.run("simulate --site site.toml").exits(4).says("cannot serve near");
 }

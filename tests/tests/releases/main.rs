@@ -4,3 +4,4 @@ mod copies;
 mod emulated;
 mod release;
 mod trials;
+mod verdicts;

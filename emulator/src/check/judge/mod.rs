@@ -12,6 +12,8 @@
 //! | the same | writes them too, or there is none | warning |
 
 mod effects;
+mod faults;
+mod hand_back;
 mod identity;
 mod running;
 #[cfg(test)]
@@ -89,7 +91,7 @@ impl Finding {
     fn describe(&self, symbols: &Symbols) -> String {
         let mut text = self.deed.clone();
         if let Some(Moment { occasion, after, addresses }) = &self.moment {
-            text += &format!(", {:.2} s after its start from {occasion}", after.as_secs_f64());
+            text += &format!(", {:.2} s into its run after {occasion}", after.as_secs_f64());
             text.extend(symbols.describe(addresses).map(|place| format!(", {place}")));
         }
         text.extend(self.remark.iter().map(|remark| format!(" ({remark})")));
@@ -109,7 +111,7 @@ pub(super) fn judge(case: &Case) -> Report {
         running::health(case),
         effects::eeprom(case),
         effects::other_nodes(case),
-        running::hand_back(case),
+        hand_back::hand_back(case),
     ];
     let checks = Subject::ALL.into_iter().zip(&findings);
     let checks = checks.map(|(subject, findings)| conclude(subject, findings, case.symbols));

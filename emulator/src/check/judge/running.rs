@@ -1,19 +1,16 @@
-//! Whether the application starts, keeps running, and hands control back.
+//! Whether the application starts, and keeps running.
 
 use std::time::Duration;
 
-use elmbflash_flasher::Faults;
-
+use super::faults::faults;
 use super::{Case, Finding};
-use crate::check::clock::{clock_for, crystal_near, is_near};
-use crate::check::observation::{HandBack, Mishap, MishapKind, Observation, Start};
-use crate::check::{Occasion, Outcome, is_refusal, kilobits, megahertz};
-use crate::{Outside, Reset, RestartCause, Rule};
+use crate::check::clock::{clock_for, crystal_near};
+use crate::check::observation::{Mishap, MishapKind, Observation, Start};
+use crate::check::{Occasion, Outcome, kilobits, megahertz};
+use crate::{Outside, Rule};
 
 /// A trial waits no longer than this for an application to start.
 const TRIAL_START_TIME: Duration = Duration::from_secs(12);
-/// A trial takes a later watchdog reset for a hang, and not for the hand-back.
-const TRIAL_JUMP_TIME: Duration = Duration::from_millis(400);
 /// A control system's requests commonly time out after this.
 const NOTABLE_PAUSE: Duration = Duration::from_secs(2);
 const MOST_WAITS_NAMED: usize = 4;
@@ -33,10 +30,7 @@ pub(super) fn start(case: &Case) -> Vec<Finding> {
     }
     let control = case.control.and_then(|control| control_does_not_start(case, control));
     match (worst(failures), control) {
-        (Some(failure), Some(control)) => {
-            findings.push(failure.becomes(Outcome::Undecided, does_not_run(&control)))
-        }
-        (Some(failure), None) => findings.push(failure),
+        (Some(failure), control) => findings.push(weigh(case, failure, control)),
         (None, Some(control)) => {
             findings.push(Finding::warning(format!("the control does not run: {}", control.deed)));
         }
@@ -57,7 +51,6 @@ pub(super) fn start(case: &Case) -> Vec<Finding> {
 
 pub(super) fn health(case: &Case) -> Vec<Finding> {
     let image = case.image;
-    let overflow = image.broken_rules.iter().find(|(rule, _)| *rule == Rule::StackOutsideSram);
     if !image.has_arrived() {
         return vec![Finding::new(Outcome::Skipped, "it never started")];
     }
@@ -68,12 +61,7 @@ pub(super) fn health(case: &Case) -> Vec<Finding> {
             let failure = control.starts.iter().find_map(|start| failure_to_run(case, start));
             control_does_not_start(case, control).or(failure)
         });
-        findings.push(match (control, overflow) {
-            (Some(control), _) => failure.becomes(Outcome::Undecided, does_not_run(&control)),
-            // A stack that has run over the registers may have switched anything on.
-            (None, Some(_)) => failure.becomes(Outcome::Fail, "its stack has overflowed"),
-            (None, None) => failure,
-        });
+        findings.push(weigh(case, failure, control));
     } else if let Some(pause) = image.starts.iter().map(|start| start.longest_pause).max()
         && pause > NOTABLE_PAUSE
     {
@@ -85,86 +73,15 @@ pub(super) fn health(case: &Case) -> Vec<Finding> {
     findings
 }
 
-pub(super) fn hand_back(case: &Case) -> Vec<Finding> {
-    let Some(hand_back) = &case.image.hand_back else {
-        return match case.image.identity.as_ref().zip(case.signed_for) {
-            // Its accepted new name keeps the flasher from installing this very image again.
-            Some(_) if case.accept.name && is_running_at_end(case.image) => {
-                vec![Finding::warning(
-                    "its hand-back was not tried, since it is signed for another name",
-                )]
-            }
-            _ => vec![Finding::new(Outcome::Skipped, "the flasher could not ask it to")],
-        };
-    };
-    let Some(error) = &hand_back.error else {
-        return match &hand_back.restart {
-            Some((RestartCause::Reset(Reset::Watchdog), delay, moment))
-                if *delay > TRIAL_JUMP_TIME =>
-            {
-                let deed = format!(
-                    "it hands control back by a watchdog reset {:.1} s later",
-                    delay.as_secs_f64()
-                );
-                vec![Finding::warning(deed).at(moment).with("a trial takes that for a hang")]
-            }
-            _ => Vec::new(),
-        };
-    };
-    let control = case.control.and_then(|control| control.hand_back.as_ref());
-    let control_refuses = control.is_some_and(|it| {
-        it.error.is_some() && it.refusal.as_ref().is_some_and(|(code, _)| is_refusal(*code))
-    });
-    let HandBack { refusal, restart, waits, bitrate, end, .. } = hand_back;
-    vec![match (refusal, restart) {
-        (Some((code, moment)), _) if is_refusal(*code) => {
-            let deed =
-                format!("it keeps refusing to hand control back, with SDO abort {:08X}h", code.0);
-            let finding = Finding::fail(deed).at(moment);
-            match (control_refuses, list(waits)) {
-                (true, _) => finding.becomes(Outcome::Undecided, "the control refuses too"),
-                (_, Some(waits)) => {
-                    finding.becomes(Outcome::Undecided, format!("that may depend on {waits}"))
-                }
-                (_, None) => finding,
-            }
-        }
-        (Some((code, moment)), _) => {
-            let deed = format!(
-                "it cannot be updated again: a write to 5E00h gets SDO abort {:08X}h",
-                code.0
-            );
-            Finding::fail(deed).at(moment)
-        }
-        (None, Some((cause, _, moment))) => {
-            let finding = Finding::fail(format!(
-                "it cannot be updated again: after a write to 5E00h, {cause}"
-            ));
-            match bitrate.filter(|&rate| !is_near(rate, case.bitrate)) {
-                Some(rate) => finding.at(moment).with(format!(
-                    "the chip then uses {}: restore the clock prescaler before the jump",
-                    kilobits(rate)
-                )),
-                None => finding.at(moment).with(error.clone()),
-            }
-        }
-        (None, None) => {
-            let finding = Finding::fail(
-                "it cannot be updated again: it stays in control after a write to 5E00h",
-            );
-            waiting(finding.at(end), waits)
-        }
-    }]
-}
-
-fn is_running_at_end(image: &Observation) -> bool {
-    image.starts.last().is_some_and(|start| start.arrival.is_some() && start.mishap.is_none())
-}
-
-const FIRST_START: &str = "only at its first start, when it initialised the blank EEPROM";
+pub(super) const FIRST_START: &str =
+    "only at its first start, when it initialised the blank EEPROM";
 
 /// Whether `start` met a blank EEPROM and wrote to it, and no later start `shows` the same.
-fn is_first_start_only(case: &Case, start: &Start, shows: impl Fn(&Start) -> bool) -> bool {
+pub(super) fn is_first_start_only(
+    case: &Case,
+    start: &Start,
+    shows: impl Fn(&Start) -> bool,
+) -> bool {
     let Observation { starts, eeprom, .. } = case.image;
     let met_blank = case.eeprom_is_made_up && case.control.is_none_or(|it| !it.has_arrived());
     met_blank
@@ -173,54 +90,6 @@ fn is_first_start_only(case: &Case, start: &Start, shows: impl Fn(&Start) -> boo
         && eeprom.changed.values().any(|moment| moment.occasion == Occasion::Update)
         && starts.len() > 1
         && !starts[1..].iter().any(shows)
-}
-
-fn faults(case: &Case) -> Vec<Finding> {
-    let control = case.control.filter(|control| control.has_arrived());
-    let mut known = control.map(Observation::faults).unwrap_or_default();
-    let all = case.image.faults();
-    let shared = all.beyond(&all.beyond(&known));
-    let mut findings = Vec::new();
-    if !shared.is_empty() {
-        findings
-            .push(Finding::warning(format!("it reports what the control reports too: {shared}")));
-    }
-    let mut counted = Faults::default();
-    let mut first = None;
-    for start in &case.image.starts {
-        for (faults, moment) in &start.faults {
-            let new = faults.beyond(&known);
-            known.merge(&new);
-            let shows = |later: &Start| later.faults.iter().any(|(it, _)| new.beyond(it) != new);
-            if new.is_empty() {
-                continue;
-            } else if is_first_start_only(case, start, shows) {
-                findings.push(
-                    Finding::warning(format!("it reports {new}")).at(moment).with(FIRST_START),
-                );
-            } else {
-                counted.merge(&new);
-                first.get_or_insert(moment);
-            }
-        }
-    }
-    if let Some(moment) = first {
-        let finding = Finding::fail(format!("it reports a fault: {counted}")).at(moment);
-        findings.push(match (case.control, control) {
-            _ if case.accept.faults => finding.unless_accepted(true, "faults"),
-            (None, _) => finding
-                .with("if the missing board is the cause, give the release in service with --from")
-                .unless_accepted(false, "faults"),
-            (Some(_), None) => finding.becomes(
-                Outcome::Undecided,
-                "the missing board may be the cause, and the control does not run to show that",
-            ),
-            (Some(_), Some(_)) => {
-                finding.with("the control does not").unless_accepted(false, "faults")
-            }
-        });
-    }
-    findings
 }
 
 fn failure_to_start(case: &Case, start: &Start) -> Option<Finding> {
@@ -244,9 +113,26 @@ fn control_does_not_start(case: &Case, control: &Observation) -> Option<Finding>
     not_installed.or_else(|| control.starts.iter().find_map(|start| failure_to_start(case, start)))
 }
 
-fn does_not_run(control: &Finding) -> String {
-    let remark = control.remark.as_ref().map_or(String::new(), |remark| format!("; {remark}"));
-    format!("the control does not run either: {}{remark}", control.deed)
+/// What the image's `failure` to start or to run means, given the `control`'s if it has one.
+fn weigh(case: &Case, failure: Finding, control: Option<Finding>) -> Finding {
+    let overflows = case.image.broken_rules.iter().any(|(rule, _)| *rule == Rule::StackOutsideSram);
+    match control {
+        Some(Finding { deed, remark, .. }) => {
+            let remark = remark.map_or(String::new(), |remark| format!("; {remark}"));
+            failure.becomes(
+                Outcome::Undecided,
+                format!("the control does not run either: {deed}{remark}"),
+            )
+        }
+        // A stack that has run over the registers may have switched anything on.
+        None if overflows => failure.becomes(Outcome::Fail, "its stack has overflowed"),
+        None => failure,
+    }
+}
+
+/// Whether a chip at `rate` is off the emulated bus, which allows for 0.5%.
+pub(super) fn is_other_rate(case: &Case, rate: u32) -> bool {
+    rate.abs_diff(case.bitrate) > case.bitrate / 200
 }
 
 /// The first of the worst. A second start that fails in the same way adds nothing.
@@ -257,7 +143,7 @@ fn worst(findings: Vec<Finding>) -> Option<Finding> {
 fn describe(case: &Case, mishap: &Mishap) -> Finding {
     let Mishap { kind, moment, is_before_arrival, waits } = mishap;
     let deed = match (*kind, is_before_arrival) {
-        (MishapKind::Silence { bitrate: Some(rate) }, _) if !is_near(rate, case.bitrate) => {
+        (MishapKind::Silence { bitrate: Some(rate) }, _) if is_other_rate(case, rate) => {
             let (own, wanted) = (kilobits(rate), kilobits(case.bitrate));
             let clock = megahertz(crystal_near(clock_for(case.clock, rate, case.bitrate)));
             let finding = Finding::fail(format!("it uses {own}, and the bus has {wanted}"));
@@ -278,7 +164,7 @@ fn describe(case: &Case, mishap: &Mishap) -> Finding {
     waiting(Finding::fail(deed).at(moment), waits)
 }
 
-fn waiting(finding: Finding, waits: &[Outside]) -> Finding {
+pub(super) fn waiting(finding: Finding, waits: &[Outside]) -> Finding {
     match list(waits) {
         Some(waits) => finding.becomes(
             Outcome::Undecided,
@@ -288,7 +174,7 @@ fn waiting(finding: Finding, waits: &[Outside]) -> Finding {
     }
 }
 
-fn list(waits: &[Outside]) -> Option<String> {
+pub(super) fn list(waits: &[Outside]) -> Option<String> {
     let names: Vec<String> = waits.iter().take(MOST_WAITS_NAMED).map(Outside::to_string).collect();
     (!names.is_empty()).then(|| names.join(" or "))
 }
