@@ -7,15 +7,16 @@ use std::process::Command;
 use elmbflash_tests::elmbflash;
 use elmbflash_tests::firmware::repository;
 
-const MAIN_C: &str = "#include <avr/io.h>\nint main(void) { for (;;) PORTB++; }\n";
-
 #[test]
-fn the_documented_commands_build_sign_verify_and_flash() {
+fn the_documented_commands_build_sign_and_test() {
     let page = fs::read_to_string(repository("docs/releasing.md")).unwrap();
     let blocks = page.split("```bash\n").skip(1).map(|rest| rest.split("```").next().unwrap());
     let project = tempfile::tempdir().unwrap();
     let file = |name| project.path().join(name);
-    fs::write(file("main.c"), MAIN_C).unwrap();
+    fs::copy(repository("tests/firmware/release.c"), file("main.c")).unwrap();
+    // The command knows an ELF file by its content.
+    let old = ["-mmcu=at90can64", "-Os", "-DVERSION=\"MH23\"", "main.c", "-o", "in-service.hex"];
+    assert!(Command::new("avr-gcc").args(old).current_dir(&project).status().unwrap().success());
 
     let binary = elmbflash();
     let folder = Path::new(binary.get_program()).parent().unwrap();
@@ -35,8 +36,9 @@ fn the_documented_commands_build_sign_verify_and_flash() {
         printed += &String::from_utf8(output.stdout).unwrap();
     }
 
-    for step in ["MiHV 1.4.0 for the AT90CAN64", ": good", "node 31: flashed", "node 31 holds"] {
+    for step in ["MiHV 1.4.0", "app.hex: pass on an emulated AT90CAN64", "MiHV MH24"] {
         assert!(printed.contains(step), "no {step:?} in:\n{printed}");
     }
+    assert!(fs::read_to_string(file("test.xml")).unwrap().contains(r#"tests="6" failures="0""#));
     assert_eq!(fs::read(file("app-hsm.hex")).unwrap(), fs::read(file("app.hex")).unwrap());
 }
