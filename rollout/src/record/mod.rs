@@ -6,7 +6,6 @@ mod format;
 mod journal;
 mod release;
 mod report;
-#[allow(dead_code)]
 mod saved;
 pub mod store;
 #[cfg(test)]
@@ -27,7 +26,6 @@ pub(crate) use journal::{Bus, Event, Journal, Omission};
 use release::Content;
 pub(crate) use release::{Excuse, Failure, Release};
 pub use saved::check_backup;
-#[allow(unused_imports)]
 pub(crate) use saved::saved_modules;
 use store::Folder;
 

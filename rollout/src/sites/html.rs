@@ -7,6 +7,8 @@ use elmbflash_protocol::NodeId;
 const STYLE: &str = include_str!("html.css");
 /// Even if some text got through unescaped, the browser would run and fetch nothing.
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'";
+/// Marks a page as ours, so that the next one may replace it.
+pub(super) const GENERATOR: &str = r#"<meta name="generator" content="elmbflash">"#;
 
 pub(crate) struct Page {
     pub title: String,
@@ -140,6 +142,7 @@ impl Display for Page {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let title = Text(&self.title);
         writeln!(f, "<!DOCTYPE html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">")?;
+        writeln!(f, "{GENERATOR}")?;
         writeln!(f, "<meta http-equiv=\"Content-Security-Policy\" content=\"{POLICY}\">")?;
         writeln!(f, "<meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">")?;
         writeln!(f, "<title>{title}</title>\n<style>\n{STYLE}</style>\n</head>\n<body>")?;

@@ -16,6 +16,7 @@ use elmbflash_images::{Image, same_device};
 use elmbflash_protocol::NodeId;
 
 use crate::BusAddress;
+pub(super) use parse::bitrate;
 
 const VERSION: i64 = 1;
 /// No site file, image or configuration is this large. A device such as /dev/zero has no end.
@@ -149,6 +150,30 @@ impl SiteFile {
         write::to_toml(self)
     }
 
+    /// Adds `bus`. If its port is listed already, that bus gets the bit rate, the modules and the
+    /// labels that it lacks, and keeps all that it has. A name that is taken gets a number.
+    pub fn add(&mut self, mut bus: SiteBus) {
+        if let Some(known) = self.buses.iter_mut().find(|known| known.is_at(&bus.port)) {
+            known.bitrate = known.bitrate.or(bus.bitrate);
+            for module in bus.modules {
+                let is_new = known.module(module.node).is_none();
+                let entry = known.entry(module.node);
+                if is_new {
+                    *entry = module;
+                } else {
+                    entry.label = entry.label.take().or(module.label);
+                }
+            }
+            return;
+        }
+        let (stem, mut number) = (bus.name.clone(), 1);
+        while self.buses.iter().any(|known| known.name == bus.name) {
+            number += 1;
+            bus.name = format!("{stem}-{number}");
+        }
+        self.buses.push(bus);
+    }
+
     /// The image that `module` should hold: its own, or else its device's.
     pub fn image_of<'a>(&'a self, module: &'a SiteModule) -> Option<&'a ImagePath> {
         let of_device = || self.images.iter().find(|(it, _)| same_device(it, &module.device));
@@ -165,7 +190,7 @@ impl SiteFile {
             error(format!("cannot read {}: {cause}", path.display()), help)
         })?;
         Image::parse(&path.to_string_lossy(), &content)
-            .map_err(|cause| error(cause.to_string(), &cause.help()))
+            .map_err(|cause| error(cause.to_string(), cause.help()))
     }
 
     /// The device names under `[images]` that no module has. They are probably misspelt.
@@ -192,6 +217,16 @@ impl SiteBus {
         self.modules.iter().find(|module| module.node == node)
     }
 
+    /// The module at `node`. If none is listed, one of an unknown device is added in its order.
+    pub(super) fn entry(&mut self, node: NodeId) -> &mut SiteModule {
+        let index = self.modules.iter().position(|it| it.node == node).unwrap_or_else(|| {
+            let index = self.modules.iter().take_while(|it| it.node < node).count();
+            self.modules.insert(index, SiteModule::new(node, SiteModule::UNKNOWN_DEVICE));
+            index
+        });
+        &mut self.modules[index]
+    }
+
     /// Whether `port` is this bus's, however either is spelt.
     pub fn is_at(&self, port: &str) -> bool {
         parse::plain_port(&self.port) == parse::plain_port(port)
@@ -205,6 +240,11 @@ impl SiteModule {
     /// A module without a serial number, a label or an image of its own.
     pub fn new(node: NodeId, device: &str) -> Self {
         Self { node, device: device.into(), serial: None, label: None, image: None }
+    }
+
+    /// Whether an application of this `name` may be the listed module's.
+    pub fn is_device(&self, name: &str) -> bool {
+        self.device == Self::UNKNOWN_DEVICE || same_device(&self.device, name)
     }
 
     /// Whether `serial` is the listed serial number. `None` if none is listed.
