@@ -2,14 +2,18 @@
 //! target.
 //!
 //! ```text
-//! cargo bench -p elmbflash-tests --bench updates [-- [--only PART] [OLD NEW]]
+//! cargo bench -p elmbflash-tests --bench updates [-- [--only PARTS] [--chip CHIP] [--buses N] [OLD NEW]]
 //! ```
 
 mod firmware;
 mod packing;
+mod process;
 mod python_can;
 mod rack;
+mod racks;
 mod rollout;
+mod scale;
+mod site;
 mod table;
 
 use std::process::ExitCode;
@@ -17,8 +21,8 @@ use std::time::Duration;
 
 use elmbflash_flasher::{Options, Protocol};
 use elmbflash_images::{Image, PrivateKey};
-use elmbflash_protocol::{PAGE_SIZE, stream};
-use elmbflash_tests::firmware::padded_demo;
+use elmbflash_protocol::{Chip, PAGE_SIZE, stream};
+use elmbflash_tests::firmware::{demo, padded_demo};
 use elmbflash_tests::{CHIPS, Setup};
 
 use firmware::Releases;
@@ -28,22 +32,35 @@ use table::{Row, Table};
 type Part = (&'static str, fn(&Releases) -> Vec<Row>);
 
 /// The host's part comes first, while the process's peak memory is still the packer's.
-const PARTS: [Part; 12] = [
+const PARTS: [Part; 13] = [
     ("host", host),
     ("single", single),
     ("fast", fast),
     ("signed", signed),
     ("read", read),
-    ("process", process),
+    ("process", by_process),
     ("python-can", |releases| python_can::rows(&unrelated(releases), &releases.new)),
     ("fleet", fleet),
     ("full-bus", full_bus),
     ("rollout", rollout),
     ("memory", memory),
+    ("quick-backup", quick_backup),
     ("elmb", elmb),
 ];
 
+/// These take the number of buses.
+type SitePart = (&'static str, fn(&Releases, usize) -> Vec<Row>);
+
+const SITE_PARTS: [SitePart; 4] = [
+    ("audit", site::audit),
+    ("backup", site::backup),
+    ("site-rollout", site::roll_out),
+    ("scale", scale::rows),
+];
+
 const FLEET: usize = 32;
+const SITE_BUSES: usize = 12;
+const ORIGINALS: usize = 8;
 const FULL_BUS: usize = 127;
 const LOSS: f64 = 0.001;
 const READ_LOSS: f64 = 0.002;
@@ -55,30 +72,59 @@ const PAGE_TIME: Duration = Duration::from_micros(2 * 4500);
 fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).filter(|a| a != "--bench").collect();
     let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
-    let (only, files) = match arguments[..] {
-        ["--only", part, ref files @ ..] => (Some(part), files),
-        ref files => (None, files),
-    };
-    let parts: Vec<Part> =
-        PARTS.into_iter().filter(|&(name, _)| only.is_none_or(|only| only == name)).collect();
-    let releases: Vec<Releases> = match *files {
-        [] => CHIPS.map(Releases::build).into(),
-        [old, new] => CHIPS.map(|chip| Releases::read(chip, [old, new])).into(),
-        _ => Vec::new(),
-    };
-    let releases: Vec<Releases> = releases.into_iter().filter(Releases::fits).collect();
-    if parts.is_empty() || releases.is_empty() {
-        let names = PARTS.map(|(name, _)| name).join("|");
-        eprintln!("usage: [--only {names}] [OLD NEW], two images that fit behind the demo");
-        return ExitCode::from(2);
+    if let [scale::HOST_OPTION, folder] = arguments[..] {
+        return scale::host(folder.as_ref());
     }
+    let Some(Choice { only, releases, buses }) = Choice::parse(&arguments) else {
+        let names = Vec::from_iter(part_names()).join(",");
+        eprintln!("usage: [--only {names}] [--chip CHIP] [--buses N] [OLD NEW]");
+        eprintln!("OLD and NEW are two images that fit behind the demo");
+        return ExitCode::from(2);
+    };
 
     let mut table = Table::start(releases.iter().map(|releases| releases.chip));
     table.print(releases.iter().map(sizes));
-    for (_, part) in parts {
+    for (_, part) in PARTS.iter().filter(|(name, _)| only.contains(name)) {
         table.print(releases.iter().map(part));
     }
+    for (_, part) in SITE_PARTS.iter().filter(|(name, _)| only.contains(name)) {
+        table.print(releases.iter().map(|releases| part(releases, buses)));
+    }
     table.verdict()
+}
+
+fn part_names() -> impl Iterator<Item = &'static str> {
+    PARTS.map(|(name, _)| name).into_iter().chain(SITE_PARTS.map(|(name, _)| name))
+}
+
+/// What the arguments ask for.
+struct Choice<'a> {
+    only: Vec<&'a str>,
+    releases: Vec<Releases>,
+    buses: usize,
+}
+
+impl<'a> Choice<'a> {
+    fn parse(mut arguments: &[&'a str]) -> Option<Self> {
+        let (mut only, mut chips, mut buses) =
+            (Vec::from_iter(part_names()), CHIPS.to_vec(), SITE_BUSES);
+        while let [option @ ("--only" | "--chip" | "--buses"), value, rest @ ..] = arguments {
+            match *option {
+                "--only" => only = value.split(',').collect(),
+                "--chip" => chips.retain(|chip| chip.name().eq_ignore_ascii_case(value)),
+                _ => buses = value.parse().ok().filter(|&buses| buses > 0)?,
+            }
+            arguments = rest;
+        }
+        let mut releases: Vec<_> = match *arguments {
+            [] => chips.into_iter().map(Releases::build).collect(),
+            [old, new] => chips.into_iter().map(|chip| Releases::read(chip, [old, new])).collect(),
+            _ => return None,
+        };
+        releases.retain(Releases::fits);
+        let is_known = only.iter().all(|name| part_names().any(|known| known == *name));
+        (is_known && !releases.is_empty()).then_some(Self { only, releases, buses })
+    }
 }
 
 /// W: the image's bytes in back-to-back frames of eight, without stuff bits.
@@ -109,7 +155,7 @@ fn host(releases: &Releases) -> Vec<Row> {
     let Releases { old, new, .. } = releases;
     let lz4 = packing::lz4_fraction(new);
     let [full, delta] = packing::large_image_times(releases);
-    let memory = packing::peak_memory(std::process::id()).expect("Linux's /proc");
+    let memory = process::peak_memory(std::process::id()).expect("Linux's /proc");
     vec![
         Row::number("`lz4 -12` packs it to", lz4, 3, ""),
         Row::number("p", packing::fraction(new, None), 3, "").within("lz4 + 0.03", lz4 + 0.03),
@@ -146,7 +192,7 @@ fn single(releases: &Releases) -> Vec<Row> {
     })
 }
 
-fn process(releases: &Releases) -> Vec<Row> {
+fn by_process(releases: &Releases) -> Vec<Row> {
     one_module(releases, ", by the process", |setup, protocol, old| {
         update_by_process(setup, &releases.new, old, &protocol.to_string())
     })
@@ -204,9 +250,23 @@ fn full_bus(releases: &Releases) -> Vec<Row> {
 fn rollout(releases: &Releases) -> Vec<Row> {
     let [one, four] =
         [1, 4].map(|buses| rollout::time(&unrelated(releases), &releases.new, buses, FLEET));
+    // A tenth more than it took before the first module was compared.
+    let target = if releases.chip == Chip::At90can64 { 41.5 } else { 53.5 };
     vec![
-        Row::seconds("Rollout, 32 modules", one).at_most(60.0),
-        Row::ratio("Rollout, 4 buses of 32", four, one, "× one bus").at_most(1.2),
+        Row::seconds("Rollout, 32 modules", one.emulated).at_most(target),
+        Row::seconds("Host: its test on an emulated copy", one.testing),
+        Row::ratio("Rollout, 4 buses of 32", four.emulated, one.emulated, "× one bus").at_most(1.2),
+    ]
+}
+
+fn quick_backup(Releases { chip, old, new }: &Releases) -> Vec<Row> {
+    let row = |case, new| {
+        let requests = rollout::quick_backup(*chip, [old, new], ORIGINALS);
+        Row::number(case, requests, 2, "× the least").at_most(1.1)
+    };
+    vec![
+        row("`--quick-backup`, 8 modules", new),
+        row("`--quick-backup`, 8 modules, 3 kB", &demo(*chip)),
     ]
 }
 

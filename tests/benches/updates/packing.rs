@@ -44,10 +44,3 @@ fn enlarge(image: &Image) -> Vec<u8> {
     let copy = |number: u8| image.bytes().iter().map(move |byte| byte ^ number.wrapping_mul(0x35));
     (0..=u8::MAX).flat_map(copy).take(LARGE).collect()
 }
-
-/// The most memory that a process has held so far, in bytes, while it runs. It needs Linux.
-pub fn peak_memory(process: u32) -> Option<u64> {
-    let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
-    let field = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
-    Some(1024 * field?.trim().parse::<u64>().ok()?)
-}

@@ -27,13 +27,18 @@ pub struct Rack {
 impl Rack {
     /// `count` modules from node 1 on, each running the application of `setup`.
     pub fn new(setup: &Setup, count: usize) -> Self {
+        Self::at(setup, NodeId::all().take(count))
+    }
+
+    /// As [`new`](Self::new), at these node-IDs.
+    pub fn at(setup: &Setup, nodes: impl Iterator<Item = NodeId>) -> Self {
         let mut bus = VirtualBus::new(setup.bitrate, setup.seed);
         bus.set_latency(LATENCY);
         let attach = |node: NodeId| {
             let seed = setup.seed << 8 | u64::from(node.get());
             (node, bus.attach(Setup { node, seed, ..setup.clone() }.module()))
         };
-        let modules: Vec<_> = NodeId::all().take(count).map(attach).collect();
+        let modules: Vec<_> = nodes.map(attach).collect();
         start_applications(&mut bus, &modules);
         Self { bus, modules, seed: setup.seed }
     }
@@ -50,9 +55,11 @@ impl Rack {
         self
     }
 
-    /// Backs up the first module's flash, which must be `image`, as `elmbflash read` does.
+    /// Backs up the first module's flash, which must be `image`, as `elmbflash read` does. The
+    /// application's own flash check, which comes first, is left out.
     pub fn read_flash(&mut self, image: &Image) -> Duration {
-        let backup = Flasher::new(&mut self.bus).seed(self.seed).read_flash(self.modules[0].0);
+        let node = self.modules[0].0;
+        let backup = self.reader().read_flash(node);
         let sealed = image.seal(self.chip().chip()).expect("an image that fits");
         assert!(backup.expect("the backup succeeds").bytes == sealed.body(), "a wrong backup");
         self.time_to_restart()
@@ -60,12 +67,29 @@ impl Rack {
 
     /// Backs up the first module's EEPROM.
     pub fn read_eeprom(&mut self) -> Duration {
-        let backup = Flasher::new(&mut self.bus).seed(self.seed).read_eeprom(self.modules[0].0);
+        let node = self.modules[0].0;
+        let backup = self.reader().read_eeprom(node);
         assert!(
             backup.expect("the backup succeeds").bytes == self.chip().eeprom(),
             "a wrong backup"
         );
         self.time_to_restart()
+    }
+
+    fn reader(&mut self) -> Flasher<'_> {
+        let mut flasher = Flasher::new(&mut self.bus).seed(self.seed);
+        flasher.allow_corrupt(true);
+        flasher
+    }
+
+    /// Verifies `nodes`, of which those on the bus must hold `image`, as `elmbflash verify` does.
+    pub fn verify(&mut self, nodes: &[NodeId], image: &Image) -> Duration {
+        let start = self.bus.now();
+        let results = Flasher::new(&mut self.bus).seed(self.seed).verify_all(nodes, image);
+        let verified =
+            results.iter().filter(|(_, it)| it.as_ref().is_ok_and(|it| it.flash_checked));
+        assert!(verified.map(|(node, _)| node).eq(self.modules.iter().map(|(node, _)| node)));
+        self.bus.now() - start
     }
 
     fn time_to_restart(&self) -> Duration {
@@ -74,8 +98,11 @@ impl Rack {
         boot_up - first_from_host(&self.bus)
     }
 
-    pub fn assert_runs(&self, image: &Image) {
-        update_time(&self.bus, &self.modules, image);
+    /// Each module must hold its image byte for byte, and have been started.
+    pub fn assert_runs<'a>(&self, image_of: impl Fn(NodeId) -> &'a Image) {
+        for &module in &self.modules {
+            update_time(&self.bus, &[module], image_of(module.0));
+        }
     }
 
     /// The first module's chip.

@@ -1,103 +1,88 @@
-//! A whole rollout: its time on emulated buses, and the process's memory on simulated ones.
+//! A whole rollout: its time on emulated buses, and its requests and memory on simulated ones.
 
 use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::process::{Child, Stdio};
-use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use elmbflash_flasher::Flasher;
-use elmbflash_flasher::bus::{Bus, BusError, Frame};
+use elmbflash_flasher::bus::BusError;
 use elmbflash_images::Image;
-use elmbflash_rollout::{BusAddress, Fate, Phase, Rollout, Site};
-use elmbflash_simulator::VirtualBus;
+use elmbflash_protocol::{Chip, NodeId, PAGE_SIZE};
+use elmbflash_rollout::{BusAddress, Fate, Rollout, Site};
+use elmbflash_simulator::{BootloaderKind, Module, VirtualBus};
+use elmbflash_tests::firmware::sealed_section;
 use elmbflash_tests::{Setup, elmbflash};
 
 use crate::firmware::Releases;
-use crate::packing::peak_memory;
+use crate::process::peak_memory;
 use crate::rack::Rack;
+use crate::racks::Racks;
 
 const MEMORY_POLL: Duration = Duration::from_millis(20);
 
-/// From the command's start to its end, with `modules` on each of `buses`.
-pub fn time(setup: &Setup, image: &Image, buses: usize, modules: usize) -> Duration {
-    let site = Racks { setup, image, modules, clock: Mutex::default() };
+/// What a rollout took.
+pub struct Times {
+    /// From the command's start to its last frame.
+    pub emulated: Duration,
+    /// The processor time of its tests on emulated copies, which is not part of that.
+    pub testing: Duration,
+}
+
+/// A rollout without a soak, with `modules` on each of `buses`.
+pub fn time(setup: &Setup, image: &Image, buses: usize, modules: usize) -> Times {
+    let build = |bus| Rack::new(&Setup { seed: setup.seed + bus as u64, ..setup.clone() }, modules);
+    let check = |rack: &Rack| rack.assert_runs(|_| image);
+    let site = Racks::new(&build, &check);
     let address = |bus: usize| BusAddress { name: bus.to_string(), bitrate: None };
     let addresses: Vec<_> = (0..buses).map(address).collect();
     let folder = tempfile::tempdir().expect("a temporary directory");
-    let summary = Rollout::new(image, "Demo", folder.path(), &addresses).run(&site);
-    let rows = summary.expect("the rollout begins").rows;
+    let mut rollout = Rollout::new(image, "Demo", folder.path(), &addresses);
+    rollout.soak = Duration::ZERO;
+    let rows = rollout.run(&site).expect("the rollout begins").rows;
     assert!(rows.len() == buses * modules && rows.iter().all(|row| row.fate == Fate::Done));
-    site.clock.into_inner().expect("no bus panics").latest
+    Times { emulated: site.elapsed(), testing: site.testing_time() }
 }
 
-/// Each emulated bus has a time of its own, so one that waits for another must be moved on.
-#[derive(Default)]
-struct Clock {
-    latest: Duration,
-    phase_began: Duration,
+/// The frames that a rollout with `--quick-backup` sends to `modules` simulated ones with NIKHEF's
+/// bootloader, against the requests for one flash, their EEPROMs, and each one's write and read-back.
+pub fn quick_backup(chip: Chip, [old, new]: [&Image; 2], modules: usize) -> f64 {
+    let site = Originals { chip, old, new, modules, frames: AtomicU64::new(0) };
+    let folder = tempfile::tempdir().expect("a temporary directory");
+    let bus = [BusAddress { name: "0".into(), bitrate: None }];
+    let mut rollout = Rollout::new(new, "MiHV", folder.path(), &bus);
+    (rollout.soak, rollout.no_test, rollout.quick_backup) = (Duration::ZERO, true, true);
+    let rows = rollout.run(&site).expect("the rollout begins").rows;
+    assert!(rows.len() == modules && rows.iter().all(|row| row.fate == Fate::Done));
+
+    let length = new.bytes().len();
+    let each = usize::from(chip.eeprom_size()) + 2 * length + length.div_ceil(PAGE_SIZE);
+    site.frames.into_inner() as f64 / (chip.boot_start().0 as usize + modules * each) as f64
 }
 
-struct Racks<'a> {
-    setup: &'a Setup,
-    image: &'a Image,
+struct Originals<'a> {
+    chip: Chip,
+    old: &'a Image,
+    new: &'a Image,
     modules: usize,
-    clock: Mutex<Clock>,
+    frames: AtomicU64,
 }
 
-impl Site for Racks<'_> {
-    fn connect(
-        &self,
-        bus: &BusAddress,
-        work: &mut dyn FnMut(&mut Flasher),
-    ) -> Result<(), BusError> {
-        let seed = self.setup.seed + bus.name.parse::<u64>().expect("a bus's number");
-        let mut rack = Rack::new(&Setup { seed, ..self.setup.clone() }, self.modules);
-        let (start, clock) = (rack.bus.now(), &self.clock);
-        work(&mut Flasher::new(&mut InStep { bus: &mut rack.bus, start, clock }).seed(seed));
-        rack.assert_runs(self.image);
+impl Site for Originals<'_> {
+    fn connect(&self, _: &BusAddress, work: &mut dyn FnMut(&mut Flasher)) -> Result<(), BusError> {
+        let mut bus = VirtualBus::new(125_000, 1);
+        bus.restart_log(false);
+        let attach = |node| {
+            let module = Module::builder(self.chip, node).bootloader(BootloaderKind::Nikhef);
+            bus.attach(module.image(self.old).expect("an image that fits").running())
+        };
+        let modules: Vec<_> = NodeId::all().take(self.modules).map(attach).collect();
+        work(&mut Flasher::new(&mut bus).seed(1));
+        let wanted = sealed_section(self.chip, self.new);
+        assert!(modules.iter().all(|&id| bus.device(id).application_section() == wanted));
+        self.frames.store(bus.host_frame_count(), Ordering::Relaxed);
         Ok(())
-    }
-
-    fn begin(&self, _: Phase<'_>) {
-        let mut clock = self.clock.lock().expect("no bus panics");
-        clock.phase_began = clock.latest;
-    }
-}
-
-struct InStep<'a> {
-    bus: &'a mut VirtualBus,
-    start: Duration,
-    clock: &'a Mutex<Clock>,
-}
-
-impl Bus for InStep<'_> {
-    fn now(&self) -> Duration {
-        self.bus.now()
-    }
-
-    fn bitrate(&self) -> u32 {
-        self.bus.bitrate()
-    }
-
-    fn send(&mut self, frame: &Frame) -> Result<(), BusError> {
-        self.bus.send(frame)
-    }
-
-    fn receive(&mut self, deadline: Duration) -> Result<Option<Frame>, BusError> {
-        let clock = || self.clock.lock().expect("no bus panics");
-        let phase_began = self.start + clock().phase_began;
-        self.bus.run_for(phase_began.saturating_sub(self.bus.now()));
-        let frame = self.bus.receive(deadline)?;
-        if frame.is_some() {
-            let mut clock = clock();
-            clock.latest = clock.latest.max(self.bus.now() - self.start);
-        }
-        Ok(frame)
-    }
-
-    fn flush(&mut self) -> Result<(), BusError> {
-        self.bus.flush()
     }
 }
 
@@ -110,7 +95,7 @@ pub fn memory(Releases { chip, old, new }: &Releases, buses: usize) -> u64 {
     let mut simulators: Vec<_> =
         (0..buses).map(|_| Simulator::start(folder.path(), chip.name())).collect();
     let mut command = elmbflash();
-    command.args("rollout new.hex --device MiHV --record record --yes".split(' '));
+    command.args("rollout new.hex --device MiHV --record record --yes --soak 0".split(' '));
     command.args(simulators.iter_mut().map(|it| format!("--bus={}", it.bus())));
     let log = folder.path().join("log");
     command.stderr(std::fs::File::create(&log).expect("a writable directory"));

@@ -80,13 +80,17 @@ impl Table {
         Self { misses: 0 }
     }
 
-    /// `columns` holds the same cases for each chip. The target shown is the first chip's.
+    /// `columns` holds the same cases for each chip. Of a target with a formula, the first chip's
+    /// is shown.
     pub fn print(&mut self, columns: impl Iterator<Item = Vec<Row>>) {
         let columns: Vec<Vec<Row>> = columns.collect();
         for (line, first) in columns[0].iter().enumerate() {
             let rows = || columns.iter().map(|column| &column[line]);
             let figures: String = rows().map(|row| format!(" {} |", row.figure_cell())).collect();
-            println!("| {} |{figures} {} |", first.case, first.target_cell());
+            let has_formula = first.target.as_ref().is_some_and(|it| it.formula.is_some());
+            let mut targets: Vec<_> = rows().map(Row::target_cell).collect();
+            targets.dedup_by(|next, kept| has_formula || next == kept);
+            println!("| {} |{figures} {} |", first.case, targets.join(", "));
             self.misses += rows().filter(|row| row.is_missed()).count();
         }
     }
