@@ -19,7 +19,12 @@ impl Device for EmulatedChip {
 
     fn is_on_bus(&self, bitrate: u32) -> bool {
         matches!(self.state, State::Awake | State::Asleep(Sleep::Idle))
-            && self.io.can.is_on_bus(self.io_clock_hz(), bitrate, self.cpu.cycle)
+            && self.io.can.is_on_bus(
+                self.io_clock_hz(),
+                bitrate,
+                self.strict.is_some(),
+                self.cpu.cycle,
+            )
     }
 
     fn offer(&self) -> Option<(Frame, Duration)> {

@@ -138,15 +138,17 @@ impl EmulatedChip {
     }
 
     fn note_violation(&mut self, rule: Rule, pc: u16) {
+        if self.strict.is_some() {
+            self.state = State::Halted;
+        } else if rule == Rule::StackInStaticData && self.cpu.stack.forget_fill() {
+            return;
+        }
         let pc = byte_address(pc);
         let earlier = self.history.seen.violations.iter().filter(|earlier| earlier.rule == rule);
         let is_new = earlier.clone().all(|earlier| earlier.pc != pc);
         if is_new && earlier.count() < MOST_VIOLATIONS_OF_A_RULE {
             let violation = Violation { rule, pc, at: self.now() };
             self.history.seen.violations.push(violation);
-        }
-        if self.strict.is_some() {
-            self.state = State::Halted;
         }
     }
 

@@ -3,6 +3,9 @@
 use super::SRAM_START;
 use crate::rule::{Alerts, Rule};
 
+/// The most stack that start-up code uses, in bytes.
+const START_UP_STACK: u16 = 8;
+
 pub struct StackWatch {
     sram_end: u16,
     /// The stack pointer at its lowest; it points to the first free byte.
@@ -36,6 +39,16 @@ impl StackWatch {
     /// Bytes from the start of the SRAM to the last static byte written.
     pub fn static_size(&self) -> u16 {
         self.static_end + 1 - SRAM_START
+    }
+
+    /// Start-up code may fill the whole SRAM, to clear it or to measure the stack later. If that
+    /// explains an overlap, this forgets the static data and returns `true`.
+    pub fn forget_fill(&mut self) -> bool {
+        let filled = self.static_size() + START_UP_STACK > self.sram_end - SRAM_START;
+        if filled {
+            self.static_end = SRAM_START - 1;
+        }
+        filled
     }
 
     /// Whether the stack has held a byte at `slot` before. If so, `slot` is in the SRAM.

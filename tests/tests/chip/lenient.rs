@@ -43,6 +43,28 @@ fn what_silicon_ignores_has_no_effect() {
 }
 
 #[test]
+fn filling_the_sram_at_the_start_is_no_overlap_with_the_stack() {
+    let fill = "stack $ point 0x100 $ 2: st Z+, r2 $ cpi r31, 0x11 $ brne 2b $ push r2";
+    assert_eq!(after_running(&assemble(fill)).violations(), []);
+    let chip = after_running(&assemble(&format!("{fill} $ sts 0x1000, r2 $ 3: rcall 3b")));
+    assert_eq!(chip.violations()[0].rule, Rule::StackInStaticData);
+}
+
+#[test]
+fn a_bit_rate_may_be_off_by_what_the_bit_timing_absorbs() {
+    // With 16 quanta, a jump width of one absorbs 0.625 %, and one of two 1.25 %.
+    let is_heard = |second: u8, bitrate| {
+        let enable = format!("timing 2, {second} $ disable_all $ put CANGCON, 2 $ send 0, 1");
+        let mut bus = VirtualBus::new(bitrate, 1);
+        bus.attach(lenient(Chip::At90can64, &assemble(&format!("{MACROS} $ {enable}"))));
+        bus.run_for(Duration::from_millis(2));
+        bus.frame_count() == 1
+    };
+    assert!(is_heard(0x0C, 125_750) && !is_heard(0x0C, 126_000));
+    assert!(is_heard(0x2C, 126_500) && !is_heard(0x2C, 126_750));
+}
+
+#[test]
 fn each_restart_has_its_cause_and_its_place() {
     let cases = [
         ("jmp 0", RestartCause::JumpToZero),

@@ -14,12 +14,25 @@ impl BitTiming {
         let [first, second, third] = self.0;
         let reserved_bits = first & 0x81 | second & 0x91 | third & 0x80;
         let three_samples = third & 0x01 != 0;
-        let jump_width = (second >> 5 & 0x03) + 1;
         reserved_bits == 0
             && (8..=25).contains(&self.quanta())
             && (2..=self.phase_1()).contains(&self.phase_2())
-            && jump_width <= self.phase_2()
+            && self.jump_width() <= self.phase_2()
             && !(three_samples && self.prescaler() == 1)
+    }
+
+    /// The difference in bit rate that resynchronisation absorbs, in parts per million. These are
+    /// the two conditions of ISO 11898-1, with the whole difference on this side.
+    pub fn tolerance(self) -> u32 {
+        let (quanta, phase_2) = (u32::from(self.quanta()), u32::from(self.phase_2()));
+        let between_edges = 1_000_000 * u32::from(self.jump_width()) / (10 * quanta);
+        let in_error_flag =
+            1_000_000 * phase_2.min(self.phase_1().into()) / (13 * quanta - phase_2);
+        between_edges.min(in_error_flag)
+    }
+
+    fn jump_width(self) -> u8 {
+        (self.0[1] >> 5 & 0x03) + 1
     }
 
     fn prescaler(self) -> u8 {

@@ -44,12 +44,14 @@ impl Can {
         (self.general.control & ENA != 0).then(|| ((u64::from(clock_hz) + bit / 2) / bit) as u32)
     }
 
-    /// Whether it takes part in a bus at `bitrate`, give or take half a percent.
-    pub fn is_on_bus(&self, clock_hz: u32, bitrate: u32, now: u64) -> bool {
-        let needed_clock = self.bits(bitrate.into());
+    /// Whether it takes part in a bus at `bitrate`, give or take half a percent. Unless it is
+    /// `strict`, that is as much more as its bit timing absorbs.
+    pub fn is_on_bus(&self, clock_hz: u32, bitrate: u32, strict: bool, now: u64) -> bool {
+        let error = self.bits(bitrate.into()).abs_diff(clock_hz.into());
+        let within = |ppm: u32| error * 1_000_000 <= u64::from(clock_hz) * u64::from(ppm);
         self.is_enabled(now)
             && now >= self.wire.recovers_at
-            && needed_clock.abs_diff(clock_hz.into()) * 200 <= clock_hz.into()
+            && (within(5000) || !strict && within(self.general.timing.tolerance()))
     }
 
     /// The frame that it wants to send, and from which cycle: that of the lowest waiting object.
