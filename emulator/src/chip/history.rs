@@ -152,11 +152,16 @@ impl EmulatedChip {
         }
     }
 
-    pub(super) fn note_restart(&mut self, cause: RestartCause, origin: Origin) {
+    /// A program may restart every few cycles, so `origin` is found only if there is room for it.
+    pub(super) fn note_restart(
+        &mut self,
+        cause: RestartCause,
+        origin: impl FnOnce(&Self) -> Origin,
+    ) {
         if self.history.seen.restarts.len() < MOST_RESTARTS {
             let bitten = cause == RestartCause::Reset(Reset::Watchdog);
             let waits = if bitten { self.waits() } else { Vec::new() };
-            let in_bootloader = self.in_boot_section;
+            let (origin, in_bootloader) = (origin(self), self.in_boot_section);
             self.history.seen.restarts.push(Restart { cause, origin, in_bootloader, waits });
         }
     }
@@ -187,9 +192,9 @@ impl EmulatedChip {
         }
         match self.interrupt_within(UNHANDLED_INTERRUPT_CYCLES) {
             Some(vector) => {
-                self.note_restart(RestartCause::UnhandledInterrupt { vector }, self.origin())
+                self.note_restart(RestartCause::UnhandledInterrupt { vector }, Self::origin)
             }
-            None => self.note_restart(RestartCause::JumpToZero, self.last_instruction()),
+            None => self.note_restart(RestartCause::JumpToZero, Self::last_instruction),
         }
         self.io.polls.handler = None;
         self.end_program();
@@ -204,9 +209,9 @@ impl EmulatedChip {
             }
             self.note_hand_over();
         } else if let Some(origin) = self.history.wild_jump.take().filter(|_| ran_on) {
-            self.note_restart(RestartCause::RanIntoErasedFlash, origin);
+            self.note_restart(RestartCause::RanIntoErasedFlash, |_| origin);
         } else if self.interrupt_within(4).is_none() {
-            self.note_restart(RestartCause::JumpToBootloader, self.last_instruction());
+            self.note_restart(RestartCause::JumpToBootloader, Self::last_instruction);
         }
         self.enter_section(!self.in_boot_section);
     }

@@ -132,7 +132,7 @@ impl EmulatedChip {
         if self.state == State::Off && cause != Reset::PowerOn {
             return;
         }
-        self.note_restart(RestartCause::Reset(cause), self.origin());
+        self.note_restart(RestartCause::Reset(cause), Self::origin);
         match cause {
             Reset::PowerOn => {
                 self.power_off();

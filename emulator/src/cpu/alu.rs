@@ -1,6 +1,6 @@
 //! Arithmetic, and the flags that it leaves in SREG.
 
-use super::Cpu;
+use super::running::Running;
 
 const C: u8 = 0x01;
 const Z: u8 = 0x02;
@@ -29,7 +29,7 @@ fn result_flags(result: u8, overflow: bool) -> u8 {
     RESULT_FLAGS[usize::from(result)] ^ (u8::from(overflow) * (V | S))
 }
 
-impl Cpu {
+impl Running<'_> {
     #[inline(always)]
     pub(super) fn carry(&self) -> u8 {
         self.sreg & C

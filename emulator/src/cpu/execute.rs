@@ -4,6 +4,7 @@ use super::Cpu;
 use super::alu::{I, T};
 use super::code::Section;
 use super::decode::{Op, Z};
+use super::running::Running;
 use crate::io::Io;
 use crate::rule::Rule;
 
@@ -25,6 +26,13 @@ pub enum Exit {
 impl Cpu {
     /// Runs until the cycle in `io.alerts`, which a peripheral may bring forward.
     pub fn run(&mut self, code: Section, io: &mut Io) -> Exit {
+        self.with_running(|cpu| cpu.run(code, io))
+    }
+}
+
+impl Running<'_> {
+    #[inline(always)]
+    fn run(&mut self, code: Section, io: &mut Io) -> Exit {
         while self.cycle < io.alerts.stop_at {
             let (at, after) = (self.pc, self.last);
             // Every instruction takes one word and one cycle; each arm adds what it needs beyond.
@@ -82,7 +90,7 @@ impl Cpu {
                 Op::Fmuls(d, r) => self.multiply(self.get(d) as i8, self.get(r) as i8, 1),
                 Op::Fmulsu(d, r) => self.multiply(self.get(d) as i8, self.get(r), 1),
 
-                Op::Bset(flag) => self.set_sreg(io, self.sreg | flag),
+                Op::Bset(flag) => self.synced(|cpu| cpu.set_sreg(io, cpu.sreg | flag)),
                 Op::Bclr(flag) => self.sreg &= !flag,
                 Op::Bst(d, bit) => self.sreg = with_bit(self.sreg, T, self.get(d) & bit != 0),
                 Op::Bld(d, bit) => set!(d, with_bit(self.get(d), bit, self.sreg & T != 0)),
@@ -90,7 +98,7 @@ impl Cpu {
                 Op::Cbi(register, bit) => self.change_bit(io, register, bit, false),
 
                 Op::Mov(d, r) => set!(d, self.get(r)),
-                Op::Movw(d, r) => self.set_pair(d, self.pair(r)),
+                Op::Movw(d, r) => self.cpu.set_pair(d, self.cpu.pair(r)),
                 Op::Ldi(d, k) => set!(d, k),
                 Op::Ldd(d, p, q) => set!(d, self.load(io, self.pair(p).wrapping_add(q.into()))),
                 Op::LdIncrement(d, p) => {
@@ -128,8 +136,12 @@ impl Cpu {
                     self.cycle += 1;
                     set!(d, self.pop(io));
                 }
-                Op::In(d, register) => set!(d, self.load_elsewhere(io, register.into())),
-                Op::Out(register, r) => self.store_elsewhere(io, register.into(), self.get(r)),
+                Op::In(d, register) => {
+                    set!(d, self.synced(|cpu| cpu.load_elsewhere(io, register.into())))
+                }
+                Op::Out(register, r) => {
+                    self.synced(|cpu| cpu.store_elsewhere(io, register.into(), cpu.get(r)))
+                }
                 Op::Lpm(d, increment) => {
                     let address = if increment { self.post_increment(Z) } else { self.pair(Z) };
                     set!(d, io.lpm(address, at, self.cycle - 1));
@@ -159,7 +171,7 @@ impl Cpu {
                     self.return_from_call(io);
                     // One instruction follows RETI even if the handler had enabled interrupts.
                     self.sreg &= !I;
-                    self.set_sreg(io, self.sreg | I);
+                    self.synced(|cpu| cpu.set_sreg(io, cpu.sreg | I));
                     io.polls.handler_returned(self.sp);
                 }
                 Op::Brbs(flag, target) if self.sreg & flag != 0 => self.jump(target, 1),

@@ -1,5 +1,6 @@
 //! Loads, stores and the stack: the CPU's view of data space.
 
+use super::running::Running;
 use super::{Cpu, DATA_SIZE, SRAM_START};
 use crate::io::Io;
 use crate::register::{FIRST, RAMPZ, SPH, SPL, SREG};
@@ -13,29 +14,6 @@ impl Cpu {
     #[inline(always)]
     fn is_sram(&self, address: u16) -> bool {
         address.wrapping_sub(SRAM_START) < self.sram_size
-    }
-
-    /// The read of a two-cycle load, whose first cycle has been counted.
-    #[inline(always)]
-    pub(super) fn load(&mut self, io: &mut Io, address: u16) -> u8 {
-        self.cycle += 1;
-        if self.is_sram(address) {
-            self.data[index(address)]
-        } else {
-            self.load_elsewhere(io, address)
-        }
-    }
-
-    /// The write of a two-cycle store, whose first cycle has been counted.
-    #[inline(always)]
-    pub(super) fn store(&mut self, io: &mut Io, address: u16, value: u8) {
-        self.cycle += 1;
-        if self.is_sram(address) {
-            self.data[index(address)] = value;
-            self.stack.stored(address, self.sp, &mut io.alerts);
-        } else {
-            self.store_elsewhere(io, address, value);
-        }
     }
 
     /// What the CPU itself holds at an address below the SRAM.
@@ -82,6 +60,38 @@ impl Cpu {
         }
     }
 
+    /// Returns whether `slot` is in the SRAM.
+    #[cold]
+    fn extend_stack(&mut self, io: &mut Io, slot: u16) -> bool {
+        self.stack.used(slot, &mut io.alerts);
+        self.is_sram(slot)
+    }
+}
+
+impl Running<'_> {
+    /// The read of a two-cycle load, whose first cycle has been counted.
+    #[inline(always)]
+    pub(super) fn load(&mut self, io: &mut Io, address: u16) -> u8 {
+        self.cycle += 1;
+        if self.is_sram(address) {
+            self.data[index(address)]
+        } else {
+            self.synced(|cpu| cpu.load_elsewhere(io, address))
+        }
+    }
+
+    /// The write of a two-cycle store, whose first cycle has been counted.
+    #[inline(always)]
+    pub(super) fn store(&mut self, io: &mut Io, address: u16, value: u8) {
+        self.cycle += 1;
+        if self.is_sram(address) {
+            self.data[index(address)] = value;
+            self.cpu.stack.stored(address, self.cpu.sp, &mut io.alerts);
+        } else {
+            self.synced(|cpu| cpu.store_elsewhere(io, address, value));
+        }
+    }
+
     #[inline(always)]
     pub(super) fn push(&mut self, io: &mut Io, value: u8) {
         let slot = self.sp;
@@ -89,7 +99,7 @@ impl Cpu {
         if self.stack.covers(slot) || self.extend_stack(io, slot) {
             self.data[index(slot)] = value;
         } else {
-            self.store_elsewhere(io, slot, value);
+            self.synced(|cpu| cpu.store_elsewhere(io, slot, value));
         }
     }
 
@@ -100,15 +110,8 @@ impl Cpu {
         if self.stack.covers(slot) || self.extend_stack(io, slot) {
             self.data[index(slot)]
         } else {
-            self.load_elsewhere(io, slot)
+            self.synced(|cpu| cpu.load_elsewhere(io, slot))
         }
-    }
-
-    /// Returns whether `slot` is in the SRAM.
-    #[cold]
-    fn extend_stack(&mut self, io: &mut Io, slot: u16) -> bool {
-        self.stack.used(slot, &mut io.alerts);
-        self.is_sram(slot)
     }
 
     #[inline(always)]
@@ -116,7 +119,7 @@ impl Cpu {
         let [low, high] = self.pc.to_le_bytes();
         self.cycle += cycles;
         self.push(io, low);
-        self.call_sites[index(self.sp)] = self.last;
+        self.cpu.call_sites[index(self.cpu.sp)] = self.last;
         self.push(io, high);
         self.pc = target;
     }
@@ -125,7 +128,7 @@ impl Cpu {
     pub(super) fn return_from_call(&mut self, io: &mut Io) {
         self.cycle += 3;
         let high = self.pop(io);
-        self.call_sites[index(self.sp)] = 0;
+        self.cpu.call_sites[index(self.cpu.sp)] = 0;
         self.pc = u16::from_le_bytes([self.pop(io), high]);
     }
 }

@@ -5,6 +5,7 @@ mod code;
 mod decode;
 mod execute;
 mod memory;
+mod running;
 mod stack;
 
 use elmbflash_protocol::{ByteAddress, Chip};
@@ -94,7 +95,7 @@ impl Cpu {
     pub fn interrupt(&mut self, io: &mut Io, vector: u16) {
         self.last = self.pc;
         self.sreg &= !alu::I;
-        self.call(io, vector, 4);
+        self.with_running(|cpu| cpu.call(io, vector, 4));
     }
 
     /// The calls whose return addresses lie above `sp`, innermost first.
