@@ -225,8 +225,10 @@ pub(crate) fn is_own_fault(error: &Error, overlook: bool) -> bool {
     use Cause::*;
     use ModuleState::{HalfWritten, RolledBack, Written};
     let was_erased = matches!(error.state, Some(HalfWritten | Written | RolledBack));
-    let is_out_of_reach =
-        matches!(error.cause, NoAnswer | FellSilent(_) | Bus(_) | NoBootloader | CannotEnter);
+    let is_out_of_reach = matches!(
+        error.cause,
+        NoAnswer | FellSilent(_) | Bus(_) | NoBootloader | CannotEnter | StopRefused(_)
+    );
     let is_another = matches!(error.cause, SharedNodeId | OtherModule { .. } | WrongDevice { .. });
     (is_out_of_reach || is_another) && (!was_erased || overlook)
 }

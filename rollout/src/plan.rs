@@ -154,7 +154,10 @@ impl Step {
             Flash::Corrupt => Some(Note::Corrupt),
             Flash::Live => Some(Note::FlashNotChecked),
             Flash::NoFaultKnown => None,
-            Flash::Unanswered(error) => return Err(error.cause.clone()),
+            Flash::Unanswered(Error {
+                cause: cause @ (Cause::Cancelled | Cause::Bus(_)), ..
+            }) => return Err(cause.clone()),
+            Flash::Unanswered(_) => Some(Note::FlashCheckUnanswered),
         });
         Ok(())
     }

@@ -51,7 +51,10 @@ impl Seen {
     pub fn of(module: &Module) -> Self {
         let program = match module.control {
             Control::Application if module.nmt_stopped => Program::NmtStopped,
-            Control::Application => Program::Application,
+            // A module that keeps resetting may give its bootloader's name and its application's objects.
+            Control::Application if module.device_name() == module.name.as_deref() => {
+                Program::Application
+            }
             _ => Program::Bootloader,
         };
         Self {

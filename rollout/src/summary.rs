@@ -117,6 +117,8 @@ pub enum Note {
     DataBeyondCrc,
     /// It is a live supply, so it was not asked to check its flash.
     FlashNotChecked,
+    /// It was asked to check its flash, and gave no result.
+    FlashCheckUnanswered,
     /// It is a live supply, and is checked again after the site has prepared its batch.
     LiveForNow,
     /// An earlier run has left it with the image, or with a part of that.
@@ -136,6 +138,7 @@ impl fmt::Display for Note {
             Self::Waiting => "it waits in its bootloader",
             Self::DataBeyondCrc => "the image has data beyond its CRC",
             Self::FlashNotChecked => "its flash is not checked, since the supply is live",
+            Self::FlashCheckUnanswered => "it did not answer the check of its flash",
             Self::LiveForNow => "it is live now, and is checked again before its batch",
             Self::Unfinished => "it is not finished, and may hold that image",
             Self::Superseded => "it runs a later application than this record's image",

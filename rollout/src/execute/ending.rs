@@ -74,6 +74,15 @@ impl Job<'_> {
                 match modules.get(node) {
                     Some(seen) if seen.runs() => self.note_answer(step, seen),
                     Some(Seen { program: Program::NmtStopped, .. }) => {}
+                    // An application that lacks the usual objects may pass for a foreign bootloader.
+                    Some(seen)
+                        if seen.name.is_some() && seen.name == self.plan.steps[step].row.name =>
+                    {
+                        self.note_answer(
+                            step,
+                            &Seen { program: Program::Application, ..seen.clone() },
+                        );
+                    }
                     Some(_) if must_run(&step) => fallen.push((step, Flaw::Reset(None))),
                     None if must_run(&step) => fallen.push((step, Flaw::Silent)),
                     _ => {}

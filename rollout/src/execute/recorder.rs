@@ -234,7 +234,10 @@ impl Keeper for Recorder<'_> {
 
     fn permit_erase(&self, node: NodeId, chip: Chip, before: &mut Baseline) -> Result<(), Cause> {
         let Context { record, options, tested, .. } = self.context;
-        let Some(image) = tested.filter(|_| options.first) else { return Ok(()) };
+        // A stored baseline shows that an earlier run has been past this point.
+        let is_tested =
+            self.progress(node).task.kind == Kind::Resumed && self.entry(node).baseline.is_some();
+        let Some(image) = tested.filter(|_| options.first && !is_tested) else { return Ok(()) };
         let old = self.old_application(node).and_then(|copy| record.application(&copy)?.ok());
         test::on_copy(&self.context, node, chip, before, old.as_deref(), image)
     }

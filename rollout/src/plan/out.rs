@@ -1,16 +1,19 @@
 //! The plan of a rollout: who gets which image.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+mod images;
+mod missing;
+
+use std::collections::{BTreeMap, HashSet};
 
 use elmbflash_flasher::Cause;
-use elmbflash_protocol::NodeId;
 
 use super::{Facts, Kind, Plan, Step, Task};
 use crate::identity::{self, Matches, Place, Rule};
 use crate::record::{Entry, Holds, Release, Status};
 use crate::scan::{Program, Seen};
 use crate::sites::SiteModule;
-use crate::{FailedImage, Fate, Firmware, Note, Reason};
+use crate::{Fate, Firmware, Note, Reason};
+use images::{counter_warnings, refuse_failed_images};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Wanted<'a> {
@@ -216,88 +219,6 @@ impl<'a> Planner<'a> {
         step.task = Some(Task { entry: index, unproven, ..task });
         backup.into_iter().for_each(|cause| step.refuse(cause, entry));
     }
-
-    /// A module that the journal expects, and no scan has found.
-    fn add_if_missing(&mut self, index: usize) {
-        let Facts { journal, scans, options, .. } = self.facts;
-        let entry = &journal.modules()[index];
-        let Some(bus) = self.matches.home(index) else { return };
-        let (listed, Ok(release)) = self.target((bus, entry.node), None) else { return };
-        if self.matches.place_of(index).is_some()
-            || entry.holds == Holds::New
-            || !options.chooses(entry.node)
-        {
-            return;
-        }
-        if let Some(step) = self.steps.get_mut(&(bus, entry.node)) {
-            let Some(seen) = &step.seen else { return };
-            // A module that is to be updated has replaced it. Any other must not pass for it.
-            let is_doubtful = match &step.task {
-                Some(task) => task.entry.is_none() && entry.is_unfinished() && !step.is_planned(),
-                None => entry.is_unfinished() || !seen.runs(),
-            };
-            let verdict = identity::check(entry, journal.release_of(entry), seen, false);
-            if let (true, Err(cause)) = (is_doubtful, verdict) {
-                step.task = None;
-                step.refuse(cause, None);
-            }
-            return;
-        }
-        let is_expected = entry.is_unfinished() || self.matches.certain_home(index).is_some();
-        if scans[bus].failure.is_some() || !is_expected {
-            return;
-        }
-        let mut step = Step::of_missing(self.facts, Some(bus), entry);
-        describe(&mut step, listed);
-        self.give_task(&mut step, Some(index), release, listed.map(|it| it.module.clone()));
-        // An unfinished one stays planned: a bootloader of NIKHEF's may answer only its instructions.
-        if !entry.is_unfinished() {
-            step.refuse(Cause::NoAnswer, Some(entry));
-        }
-        self.steps.insert((bus, entry.node), step);
-    }
-
-    fn add_missing_listed(&mut self) {
-        let Target::Site(listing) = self.wanted.target else { return };
-        let Facts { journal, buses, scans, options, .. } = self.facts;
-        let elsewhere: HashSet<Place> = (journal.modules().iter().enumerate())
-            .filter(|(_, entry)| entry.is_unfinished())
-            .filter_map(|(index, entry)| Some((self.matches.place_of(index)?.0, entry.node)))
-            .collect();
-        for (&(bus, node), listed) in &listing.modules {
-            if self.steps.contains_key(&(bus, node)) || elsewhere.contains(&(bus, node)) {
-                continue;
-            }
-            let mut step = Step::of_place(&buses[bus].name, Some(bus), node);
-            describe(&mut step, Some(listed));
-            match options.reason_against(node) {
-                Some(reason) => step.row.fate = Fate::LeftOut(reason),
-                None => {
-                    step.refuse(scans[bus].failure.clone().unwrap_or(Cause::NoAnswer.into()), None)
-                }
-            }
-            self.steps.insert((bus, node), step);
-        }
-    }
-
-    /// The node-IDs that the user has named, and no bus has.
-    fn missing_nodes(&self) -> Vec<Step> {
-        let Facts { buses, scans, options, .. } = self.facts;
-        // With a bus dead, a node that is missing may well be there.
-        if scans.iter().any(|scan| scan.why_dead().is_some()) {
-            return Vec::new();
-        }
-        let present: HashSet<NodeId> = self.steps.keys().map(|&(_, node)| node).collect();
-        let (name, bus) = if let [only] = buses { (&*only.name, Some(0)) } else { ("any", None) };
-        let missing =
-            options.nodes.iter().filter(|&&it| options.chooses(it) && !present.contains(&it));
-        let refused = |&node: &NodeId| {
-            let mut step = Step::of_place(name, bus, node);
-            step.refuse(Cause::NoAnswer, None);
-            step
-        };
-        missing.map(refused).collect()
-    }
 }
 
 /// Fills in what the site file says, where the module itself does not.
@@ -310,38 +231,4 @@ fn describe(step: &mut Step, listed: Option<&Listed>) {
     if step.seen.is_none() {
         step.row.serial = step.row.serial.take().or(module.serial.clone());
     }
-}
-
-/// Leaves out every module whose image has failed a trial.
-fn refuse_failed_images(facts: Facts, steps: &mut [Step]) -> Vec<FailedImage> {
-    let (releases, mut refused) = (facts.journal.releases(), BTreeSet::new());
-    for step in steps.iter_mut().filter(|step| step.is_planned()) {
-        let Some(task) = step.task.as_ref().filter(|it| releases[it.release].failed.is_some())
-        else {
-            continue;
-        };
-        refused.insert(task.release);
-        step.row.fate = Fate::LeftOut(Reason::FailedImage);
-        step.row.notes.extend((task.kind == Kind::Resumed).then_some(Note::Unfinished));
-    }
-    let failed = |index: usize| {
-        let Release { device, failed, .. } = releases[index].clone();
-        Some(FailedImage { device, reason: failed?.reason })
-    };
-    refused.into_iter().filter_map(failed).collect()
-}
-
-/// An application tells neither its security counter nor whether its bootloader keeps one.
-fn counter_warnings(facts: Facts, steps: &[Step]) -> Vec<String> {
-    let planned = steps.iter().filter(|step| step.is_planned());
-    let used: BTreeSet<_> = planned.filter_map(|step| Some(step.task.as_ref()?.release)).collect();
-    let releases = used.into_iter().map(|index| &facts.journal.releases()[index]);
-    let warn = |release: &Release| {
-        format!(
-            "the image for \"{}\" has security counter {}; where that raises an anti-rollback \
-             bootloader's counter, neither a failed trial nor `rollback` can go back",
-            release.device, release.content.counter
-        )
-    };
-    releases.filter(|release| release.content.counter > 0).map(warn).collect()
 }

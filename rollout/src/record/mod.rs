@@ -1,6 +1,7 @@
 //! The folder that holds a rollout: the images, the backups, the journal and the reports.
 
 mod backups;
+mod baseline;
 mod entry;
 mod format;
 mod journal;
@@ -20,7 +21,8 @@ use elmbflash_images::{Image, same_device};
 
 use crate::Error;
 use backups::Applications;
-pub(crate) use entry::{Change, Entry, Holds, Status, StoredBaseline};
+pub(crate) use baseline::StoredBaseline;
+pub(crate) use entry::{Change, Entry, Holds, Status, StoredImage};
 use journal::Header;
 pub(crate) use journal::{Bus, Event, Journal, Omission};
 use release::Content;

@@ -1,7 +1,6 @@
 //! `report.md`: the journal, for people.
 
-use super::entry::StoredImage;
-use super::{Entry, Holds, Journal, Omission, Release, Status};
+use super::{Entry, Holds, Journal, Omission, Release, Status, StoredImage};
 use crate::Firmware;
 
 const UNKNOWN: &str = "-";

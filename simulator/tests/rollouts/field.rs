@@ -1,18 +1,19 @@
-//! Buses that outlive the jobs on them. A simulated bus cannot leave its thread, so each has one, and
-//! a job's frames are passed to it.
+//! Simulated buses that outlive the jobs on them.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
-use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
-use std::{fs, thread};
 
 use elmbflash_flasher::bus::{Bus, BusError, Frame};
 use elmbflash_flasher::{Event, Flasher, Warning};
 use elmbflash_images::Image;
 use elmbflash_protocol::{Chip, ERASED, NodeId};
-use elmbflash_rollout::{BusAddress, Care, Error, Fate, Rollback, Rollout, Site, Summary};
+use elmbflash_rollout::sites::{SiteFile, SiteFileError};
+use elmbflash_rollout::{
+    Batch, BusAddress, Error, Fate, JobOptions, Rollback, Rollout, Site, Summary,
+};
 use elmbflash_simulator::{
     BootloaderKind, DeviceId, Module, ModuleBuilder, Port, Running, VirtualBus, When,
 };
@@ -40,6 +41,19 @@ pub fn new() -> Image {
     firmware(2)
 }
 
+pub fn other_new() -> Image {
+    firmware(6)
+}
+
+pub fn wipe_calibration(module: &mut Module) {
+    module.eeprom_mut()[0x200..0x210].fill(0);
+}
+
+/// A site file's entries for these node-IDs.
+pub fn listed(device: &str, nodes: impl IntoIterator<Item = u8>) -> String {
+    nodes.into_iter().map(|node| format!("{{ node = {node}, device = '{device}' }},")).collect()
+}
+
 pub fn module(id: u8) -> ModuleBuilder {
     Module::builder(CHIP, node(id)).image(&old()).unwrap()
 }
@@ -61,32 +75,66 @@ pub struct Rack {
     pub ids: Vec<DeviceId<Module>>,
 }
 
-type Errand = Box<dyn FnOnce(&mut Rack) + Send>;
+/// A job's thread and the test's take turns at a rack.
+struct Shared(Rack);
+
+// SAFETY: A rack is not `Send` because it holds `Rc`s and boxed closures. It is reached only through
+// `Line::with`, under a mutex, and all that goes in or comes out there is `Send`. So no `Rc` has a
+// clone outside, and the simulator keeps nothing in thread-local storage.
+unsafe impl Send for Shared {}
 
 #[derive(Clone)]
-pub struct Line(Sender<Errand>);
+pub struct Line(Arc<Mutex<Shared>>);
 
 impl Line {
     fn new(modules: Vec<ModuleBuilder>) -> Self {
-        let (sender, errands) = mpsc::channel::<Errand>();
-        thread::spawn(move || {
-            let mut bus = VirtualBus::new(BITRATE, 0);
-            bus.restart_log(false);
-            bus.schedule(When::Time(Duration::from_secs(7200)), |_| panic!("the job hangs"));
-            let ids = modules.into_iter().map(|module| bus.attach(module.running())).collect();
-            let mut rack = Rack { bus, ids };
-            errands.iter().for_each(|errand| errand(&mut rack));
-        });
-        Self(sender)
+        let mut bus = VirtualBus::new(BITRATE, 0);
+        bus.restart_log(false);
+        bus.schedule(When::Time(Duration::from_secs(7200)), |_| panic!("the job hangs"));
+        let ids = modules.into_iter().map(|module| bus.attach(module.running())).collect();
+        Self(Arc::new(Mutex::new(Shared(Rack { bus, ids }))))
     }
 
-    pub fn with<T: Send + 'static>(
-        &self,
-        errand: impl FnOnce(&mut Rack) -> T + Send + 'static,
-    ) -> T {
-        let (sender, result) = mpsc::sync_channel(1);
-        self.0.send(Box::new(move |rack| drop(sender.send(errand(rack))))).unwrap();
-        result.recv().expect("the bus's thread has panicked")
+    pub fn with<T: Send>(&self, errand: impl FnOnce(&mut Rack) -> T + Send) -> T {
+        errand(&mut self.0.lock().expect("the bus has panicked").0)
+    }
+
+    /// Takes a module out, and puts `other` in its place.
+    pub fn swap(&self, index: usize, other: ModuleBuilder) {
+        self.with(move |Rack { bus, ids }| {
+            bus.device_mut(ids[index]).power_off();
+            ids[index] = bus.attach(other.running());
+        });
+    }
+
+    /// Gives `image` an effect on this module, after every frame while it runs.
+    pub fn while_running(&self, index: usize, image: &Image, effect: fn(&mut Module)) {
+        fn watch(
+            bus: &mut VirtualBus,
+            id: DeviceId<Module>,
+            code: Vec<u8>,
+            effect: fn(&mut Module),
+        ) {
+            let module = bus.device_mut(id);
+            if module.running() == Running::Application
+                && module.application_section().starts_with(&code)
+            {
+                effect(module);
+            }
+            bus.schedule(When::Frames(bus.frame_count() + 1), move |bus| {
+                watch(bus, id, code, effect)
+            });
+        }
+        let code = image.bytes().to_vec();
+        self.with(move |Rack { bus, ids }| watch(bus, ids[index], code, effect));
+    }
+
+    pub fn eeprom(&self, index: usize) -> Vec<u8> {
+        self.module(index, |module| module.eeprom().to_vec())
+    }
+
+    pub fn flash_operations(&self, index: usize) -> u64 {
+        self.module(index, |module| module.flash_operations())
     }
 
     pub fn module<T: Send + 'static>(
@@ -178,10 +226,18 @@ impl Bus for Remote {
     }
 }
 
+pub type Hook = fn(&Field, &Batch) -> Result<(), String>;
+
 pub struct Field {
     pub lines: Vec<Line>,
     pub names: Vec<String>,
-    pub care: Care,
+    pub care: JobOptions,
+    /// Sets each rollout's other options. The soak is off unless this sets it.
+    pub tune: fn(&mut Rollout),
+    pub tune_back: fn(&mut Rollback),
+    pub before: Option<Hook>,
+    /// Each batch, as the hook after it was told.
+    pub batches: Mutex<Vec<Batch>>,
     pub approves: bool,
     pub cancel: Arc<AtomicBool>,
     pub warnings: Mutex<Vec<Warning>>,
@@ -196,7 +252,11 @@ impl Field {
         Self {
             names: (0..lines.len()).map(|index| format!("bus{index}")).collect(),
             lines,
-            care: Care::default(),
+            care: JobOptions::default(),
+            tune: |_| (),
+            tune_back: |_| (),
+            before: None,
+            batches: Mutex::default(),
             approves: true,
             cancel: Arc::default(),
             warnings: Mutex::default(),
@@ -215,9 +275,39 @@ impl Field {
 
     pub fn try_roll_out(&self, image: &Image) -> Result<Summary, Error> {
         let (folder, buses) = (self.folder(), self.addresses());
-        let mut rollout = Rollout::new(image, "MiHV", &folder, &buses);
-        rollout.care = self.care.clone();
+        self.run(Rollout::new(image, "MiHV", &folder, &buses))
+    }
+
+    /// Rolls [`new`] out to the listed `MiHV`s, and [`other_new`] to the `BATC`s. Each text holds one
+    /// bus's modules, and the site file calls the buses `rack0`, `rack1` and so on.
+    pub fn roll_out_site(&self, buses: &[&str]) -> Summary {
+        let mut text = "version = 1\nimages = { MiHV = 'a.hex', BATC = 'b.hex' }\n".to_owned();
+        for (index, (port, modules)) in self.names.iter().zip(buses).enumerate() {
+            text +=
+                &format!("[[bus]]\nname = 'rack{index}'\nport = '{port}'\nmodules = [{modules}]\n");
+        }
+        for (name, image) in [("a.hex", new()), ("b.hex", other_new())] {
+            fs::write(self.home.path().join(name), image.to_hex()).unwrap();
+        }
+        let file = SiteFile::parse(&self.home.path().join("site.toml"), text.as_bytes()).unwrap();
+        self.run(Rollout::of_site(&file, &self.folder(), Ok::<_, SiteFileError>).unwrap()).unwrap()
+    }
+
+    /// The images are not programs, so there is nothing to emulate.
+    pub fn run(&self, mut rollout: Rollout) -> Result<Summary, Error> {
+        (rollout.care, rollout.soak, rollout.no_test) = (self.care.clone(), Duration::ZERO, true);
+        (self.tune)(&mut rollout);
         rollout.run(self)
+    }
+
+    pub fn journal(&self) -> serde_json::Value {
+        serde_json::from_str(&self.text("journal.json")).unwrap()
+    }
+
+    /// The node-IDs of each batch since the last call.
+    pub fn take_batches(&self) -> Vec<Vec<u8>> {
+        let nodes = |batch: Batch| batch.modules.iter().map(|it| it.node.get()).collect();
+        self.batches.lock().unwrap().drain(..).map(nodes).collect()
     }
 
     pub fn roll_out(&self) -> Summary {
@@ -228,6 +318,7 @@ impl Field {
         let folder = self.folder();
         let mut rollback = Rollback::new(&folder);
         (rollback.care, rollback.buses) = (self.care.clone(), buses);
+        (self.tune_back)(&mut rollback);
         rollback.run(self)
     }
 
@@ -282,6 +373,19 @@ impl Site for Field {
     fn approve(&self, plan: &Summary) -> bool {
         self.plans.lock().unwrap().push(plan.clone());
         self.approves
+    }
+
+    fn prepares_batches(&self) -> bool {
+        self.before.is_some()
+    }
+
+    fn before_batch(&self, batch: &Batch) -> Result<(), String> {
+        self.before.map_or(Ok(()), |before| before(self, batch))
+    }
+
+    fn after_batch(&self, batch: &Batch) -> Result<(), String> {
+        self.batches.lock().unwrap().push(batch.clone());
+        Ok(())
     }
 }
 

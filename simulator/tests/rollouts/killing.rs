@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use elmbflash_images::{Image, parse_eeprom};
-use elmbflash_rollout::{Ending, Fate, Summary};
+use elmbflash_rollout::{Ending, Fate};
 use elmbflash_simulator::{ModuleBuilder, Port, Quirk, ResetCause, When};
 
 use crate::field::*;
@@ -27,12 +27,12 @@ fn modules(is_foreign: bool) -> Vec<ModuleBuilder> {
     vec![module(1), module(2).quirk(Quirk::NoSerialNumber), other, module(9).name("BATC")]
 }
 
-fn host_frames(field: &Field) -> u64 {
+pub fn host_frames(field: &Field) -> u64 {
     field.lines[0].with(|rack| rack.bus.host_frame_count())
 }
 
 /// Runs `job` until it has sent so many `frames`. Gives what it reports of the adapter's loss.
-fn kill(field: &Field, frames: u64, job: impl FnOnce() -> Summary) -> Summary {
+pub fn kill<T>(field: &Field, frames: u64, job: impl FnOnce() -> T) -> T {
     let (folder, at_death) = (field.folder(), Arc::new(Mutex::new(None)));
     let (seen, is_over) = (at_death.clone(), Arc::new(AtomicBool::new(false)));
     let has_ended = is_over.clone();
@@ -138,6 +138,86 @@ fn campaign(is_foreign: bool, step: usize) {
     }
     println!("{runs} kills");
     assert!(runs >= 9);
+}
+
+/// Kills `job` after every `step`th frame, and has `check` go on from there.
+pub fn kill_throughout<T>(
+    step: usize,
+    make: impl Fn() -> Field,
+    job: impl Fn(&Field) -> T,
+    check: impl Fn(&Field),
+) {
+    let whole = make();
+    job(&whole);
+    let all = host_frames(&whole);
+    assert!(all > 3 * step as u64, "only {all} frames");
+    for frames in (1..all).rev().step_by(step) {
+        let field = make();
+        kill(&field, frames, || job(&field));
+        field.wait(Duration::from_secs([0, 1, 3, 20][frames as usize % 4]));
+        let checked = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| check(&field)));
+        assert!(checked.is_ok(), "killed after frame {frames} of {all}");
+    }
+}
+
+fn wiping_campaign(step: usize) {
+    let make = || {
+        let field = Field::new([vec![module(1), module(2)]]);
+        (0..2).for_each(|index| field.lines[0].while_running(index, &new(), wipe_calibration));
+        field
+    };
+    let calibration = make().lines[0].eeprom(0);
+    kill_throughout(step, make, Field::roll_out, |field| {
+        let summary = field.roll_out();
+        assert!(!fates(&summary).contains(['D', 'H']), "{summary:?}");
+        let line = &field.lines[0];
+        assert!(line.runs(0, &old()) && line.eeprom(0) == calibration, "{summary:?}");
+        assert!(line.was_never_stopped(1));
+    });
+}
+
+fn site_campaign(step: usize) {
+    let make = || {
+        let mut field = Field::new([vec![
+            module(1),
+            module(2).name("BATC"),
+            module(3),
+            module(4).flash(&[]),
+            module(5),
+        ]]);
+        field.care.batch = "2".parse().ok();
+        field
+    };
+    let job =
+        |field: &Field| field.roll_out_site(&[&(listed("MiHV", [1, 3, 4]) + &listed("BATC", [2]))]);
+    kill_throughout(step, make, job, |field| {
+        let summary = job(field);
+        assert!(summary.ending == Ending::Done && !fates(&summary).contains('F'), "{summary:?}");
+        let line = &field.lines[0];
+        assert!(
+            [0, 2, 3].iter().all(|&index| line.runs(index, &new())) && line.runs(1, &other_new())
+        );
+        assert_eq!(field.journal()["modules"].as_array().unwrap().len(), 4);
+        assert_eq!(fates(&field.roll_back()), "DDDL");
+        assert!((0..3).all(|index| line.runs(index, &old())) && line.was_never_stopped(4));
+    });
+}
+
+#[test]
+fn a_release_that_wipes_the_calibration_never_passes_through_a_kill() {
+    wiping_campaign(23);
+}
+
+#[test]
+fn a_site_is_finished_and_undone_after_a_kill() {
+    site_campaign(67);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn after_every_frame_of_a_site_and_of_a_wiping_release() {
+    wiping_campaign(1);
+    site_campaign(1);
 }
 
 #[test]

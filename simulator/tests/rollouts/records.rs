@@ -4,7 +4,7 @@ use std::fs;
 
 use elmbflash_flasher::Cause;
 use elmbflash_images::Image;
-use elmbflash_rollout::Error;
+use elmbflash_rollout::{Error, check_backup};
 
 use crate::field::*;
 
@@ -111,13 +111,43 @@ fn nothing_is_erased_if_the_backup_cannot_be_saved() {
 }
 
 #[test]
-fn the_first_journals_record_rolls_back() {
-    let field = Field::new([vec![module(1).image(&new()).unwrap()]]);
-    fs::create_dir(field.folder()).unwrap();
-    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/released/rollout");
-    for (name, content) in snapshot(fixture.as_ref()) {
-        fs::write(field.folder().join(name), content).unwrap();
+fn a_journal_is_read_however_an_editor_saved_it_and_a_wrong_value_is_named() {
+    let field = Field::new([vec![module(1), module(2)]]);
+    field.roll_out();
+    let (text, path) =
+        (format!("\u{FEFF}{}", field.text("journal.json")), field.folder().join("journal.json"));
+    let mut journal = field.journal();
+    for content in
+        [text.clone().into_bytes(), text.encode_utf16().flat_map(u16::to_le_bytes).collect()]
+    {
+        fs::write(&path, content).unwrap();
+        assert_eq!(fates(&field.roll_out()), "HH");
     }
-    assert_eq!([fates(&field.roll_out()), fates(&field.roll_back())], ["H", "D"]);
-    assert!(field.lines[0].runs(0, &old()));
+    journal["modules"][1]["before"]["crc"] = "E2B4".into();
+    fs::write(&path, journal.to_string()).unwrap();
+    let error = field.roll_back_on(Vec::new()).unwrap_err().to_string();
+    assert!(error.contains("module 2 (bus \"bus0\", node 2): `before.crc`"), "{error}");
+}
+
+#[test]
+fn a_report_that_cannot_be_replaced_is_a_warning() {
+    let field = Field::new([vec![module(1), module(2)]]);
+    let report = field.folder().join("report.md");
+    field.lines[0].after_flash_operations(0, 1, move |_| {
+        fs::remove_file(&report).and_then(|()| fs::create_dir(&report)).unwrap();
+    });
+    let summary = field.roll_out();
+    assert_eq!((fates(&summary), &summary.unrecorded), ("DD".into(), &None));
+    assert!(summary.warnings[0].contains("report.md"), "{:?}", summary.warnings);
+}
+
+#[test]
+fn an_edited_backup_is_known_from_its_journal() {
+    let field = Field::new([vec![module(1), module(2)]]);
+    field.roll_out();
+    let [first, second, copy] = ["eeprom-bus1-node1.hex", "eeprom-bus1-node2.hex", "copy.hex"]
+        .map(|it| field.folder().join(it));
+    fs::copy(&second, &first).and_then(|_| fs::copy(&second, &copy)).unwrap();
+    assert!(matches!(check_backup(&first), Err(Error::Damaged(..))));
+    assert_eq!([check_backup(&second), check_backup(&copy)], [Ok(()), Ok(())]);
 }

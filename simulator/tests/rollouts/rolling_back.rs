@@ -51,7 +51,7 @@ fn another_module_in_its_place_is_refused() {
     assert!(field.lines[0].runs(0, &new()));
 }
 
-fn with_the_second_half_written() -> Field {
+pub fn with_the_second_half_written() -> Field {
     let field = Field::new([vec![module(1), module(2)]]);
     field.lines[0].after_flash_operations(1, 2, |bus| bus.set_port(Port::Absent));
     assert_eq!(fates(&field.roll_out()), "DF");

@@ -111,7 +111,8 @@ fn a_bad_image_costs_the_first_module_a_restart_and_no_other_anything() {
     {
         let flawed =
             |id| module(id).quirk_of(&new(), quirk).quirk_of(&new(), Quirk::NeverFeedsWatchdog);
-        let field = Field::new([vec![flawed(1), flawed(2)], vec![flawed(1)]]);
+        let mut field = Field::new([vec![flawed(1), flawed(2)], vec![flawed(1)]]);
+        field.tune = |rollout| rollout.retry = true;
         for _ in 0..2 {
             let summary = field.roll_out();
             assert_eq!((fates(&summary), summary.ending), ("FPP".into(), Ending::FirstFailed));
