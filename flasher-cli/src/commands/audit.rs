@@ -2,6 +2,7 @@
 
 pub mod buses;
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
@@ -160,13 +161,25 @@ fn failure(report: &AuditReport) -> Option<Failure> {
     if !differences.is_empty() {
         kind = Some(Kind::Mismatch);
         causes.insert(0, format!("the site differs from its file: {differences}"));
-        help.push(
-            "`elmbflash rollout --site` repairs outdated, corrupt and waiting modules; \
-             `elmbflash inventory --update` lists new and replaced ones"
-                .into(),
+        let statuses = report.findings().map(|(_, finding)| finding.status);
+        help.extend(
+            BTreeSet::from_iter(statuses.filter_map(next_step)).into_iter().map(Into::into),
         );
     }
     Some(Failure::new(kind?, causes.join("; "), help.join("\n")))
+}
+
+fn next_step(status: Status) -> Option<&'static str> {
+    Some(match status {
+        Status::Missing => "check the power, the cable and the bit rate of those that are missing",
+        Status::Unexpected | Status::Replaced => {
+            "`elmbflash inventory --update` lists the modules that are new or replaced"
+        }
+        Status::Outdated | Status::Corrupt | Status::Waiting => {
+            "`elmbflash rollout --site` repairs the modules that are outdated, corrupt or waiting"
+        }
+        _ => return None,
+    })
 }
 
 fn to_json(error: &Error) -> Value {

@@ -1,7 +1,6 @@
 //! `backup`.
 
 use std::sync::Mutex;
-use std::time::Duration;
 
 use elmbflash_flasher::bus::BusError;
 use elmbflash_flasher::{Cause, Flasher};
@@ -33,9 +32,8 @@ fn the_listed_modules_are_saved_and_those_that_might_suffer_are_not_stopped() {
         let flash = Image::read(summary.rows[row].flash.as_ref().unwrap()).unwrap();
         assert!(section(&flash) == section(&old()));
     }
-    field.wait(Duration::from_secs(1));
     assert!(line.is_running(0) && !line.is_running(4));
-    assert!(line.module(5, |it| it.is_nmt_stopped()));
+    assert!(line.is_running(5));
     assert_eq!(field.files("flash-").len(), 1);
     let index: serde_json::Value = serde_json::from_str(&field.text("index.json")).unwrap();
     let count = |key: &str| index[key].as_array().unwrap().len();

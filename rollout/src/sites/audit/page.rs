@@ -25,7 +25,7 @@ pub(super) fn page(report: &AuditReport, site: &str) -> Page {
 fn tile(finding: &Finding) -> Tile {
     let tone = match finding.status {
         Status::Ok => Tone::Good,
-        Status::Unchecked if finding.error.is_none() => Tone::Neutral,
+        Status::Unchecked if finding.found.is_some() && finding.error.is_none() => Tone::Neutral,
         Status::Unchecked | Status::Outdated | Status::Unexpected | Status::Replaced => {
             Tone::Warning
         }
