@@ -39,9 +39,11 @@ pub fn time(setup: &Setup, image: &Image, buses: usize, modules: usize) -> Times
     let addresses: Vec<_> = (0..buses).map(address).collect();
     let folder = tempfile::tempdir().expect("a temporary directory");
     let mut rollout = Rollout::new(image, "Demo", folder.path(), &addresses);
-    rollout.soak = Duration::ZERO;
+    // The modules hold the demo, and the benchmark's application has a name of its own.
+    (rollout.soak, rollout.accept.name) = (Duration::ZERO, true);
     let rows = rollout.run(&site).expect("the rollout begins").rows;
-    assert!(rows.len() == buses * modules && rows.iter().all(|row| row.fate == Fate::Done));
+    assert_eq!(rows.len(), buses * modules);
+    rows.iter().for_each(|row| assert_eq!(row.fate, Fate::Done));
     Times { emulated: site.elapsed(), testing: site.testing_time() }
 }
 

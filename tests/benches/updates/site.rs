@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use elmbflash_images::{Image, parse_eeprom};
 use elmbflash_protocol::NodeId;
-use elmbflash_rollout::sites::{Audit, SiteBackup, SiteFile, SiteFileError, Status};
+use elmbflash_rollout::sites::{Audit, SiteBackup, SiteFile, SiteFileError, SiteModule, Status};
 use elmbflash_rollout::{Fate, Rollout, Site};
 use elmbflash_tests::Setup;
 use elmbflash_tests::firmware::calibrated_eeprom;
@@ -18,6 +18,9 @@ use crate::table::Row;
 use crate::{FLEET, rollout, unrelated};
 
 pub const FILE: &str = "site.toml";
+
+/// The user's own images answer with another name than the benchmark's.
+const ANY: &str = SiteModule::UNKNOWN_DEVICE;
 
 /// The nodes of `verify`, and how many of them are there.
 const VERIFIED: (usize, usize) = (27, 19);
@@ -88,7 +91,7 @@ pub fn run_rollout(file: &SiteFile, site: &dyn Site) {
     let folder = file.path.with_file_name("record");
     let mut rollout =
         Rollout::of_site::<SiteFileError>(file, &folder, Ok).expect("readable images");
-    (rollout.soak, rollout.no_test) = (Duration::ZERO, true);
+    (rollout.soak, rollout.no_test, rollout.accept.name) = (Duration::ZERO, true, true);
     let rows = rollout.run(site).expect("the rollout begins").rows;
     assert_eq!(rows.len(), file.buses.len() * FLEET);
     for row in rows {
@@ -100,21 +103,22 @@ pub fn run_rollout(file: &SiteFile, site: &dyn Site) {
 fn time(
     setup: &Setup,
     buses: usize,
-    images: [&Image; 2],
+    (device, images): (&str, [&Image; 2]),
     check: &(dyn Fn(&Rack) + Sync),
     job: impl FnOnce(&SiteFile, &dyn Site),
 ) -> Duration {
     let folder = tempfile::tempdir().expect("a temporary directory");
     let build = |bus| rack(setup, bus);
     let site = Racks::new(&build, check);
-    job(&write_file(folder.path(), buses, "Demo", images), &site);
+    job(&write_file(folder.path(), buses, device, images), &site);
     site.elapsed()
 }
 
 pub fn audit(Releases { chip, new, .. }: &Releases, buses: usize) -> Vec<Row> {
     let setup = Setup::new(*chip).holding(new);
-    let audit =
-        time(&setup, buses, [new; 2], &|_| {}, |file, site| run_audit(file, site, Status::Ok));
+    let audit = time(&setup, buses, (ANY, [new; 2]), &|_| {}, |file, site| {
+        run_audit(file, site, Status::Ok)
+    });
     let nodes: Vec<_> = NodeId::all().take(VERIFIED.0).collect();
     let verify = Rack::new(&setup, VERIFIED.1).verify(&nodes, new);
     vec![
@@ -127,8 +131,9 @@ pub fn backup(Releases { chip, new, .. }: &Releases, buses: usize) -> Vec<Row> {
     let is_right = |node, saved| assert!(saved == calibrated_eeprom(*chip, node), "a wrong backup");
     let (setup, runs_again) =
         (Setup::new(*chip).holding(new), |rack: &Rack| rack.assert_runs(|_| new));
-    let time =
-        time(&setup, buses, [new; 2], &runs_again, |file, site| run_backup(file, site, is_right));
+    let time = time(&setup, buses, (ANY, [new; 2]), &runs_again, |file, site| {
+        run_backup(file, site, is_right)
+    });
     vec![Row::seconds(&format!("`backup`, {buses} buses"), time).at_most(25.0)]
 }
 
@@ -136,7 +141,7 @@ pub fn roll_out(releases: &Releases, buses: usize) -> Vec<Row> {
     let (setup, images) = (unrelated(releases), [&releases.old, &releases.new]);
     let one = rollout::time(&setup, &releases.new, 1, FLEET).emulated;
     let is_updated = |rack: &Rack| rack.assert_runs(|node| image_of(images, node));
-    let all = time(&setup, buses, images, &is_updated, run_rollout);
+    let all = time(&setup, buses, ("Demo", images), &is_updated, run_rollout);
     let case = format!("`rollout --site`, {buses} buses, two images");
     vec![Row::ratio(&case, all, one, "× one bus").at_most(1.6)]
 }
