@@ -1,9 +1,8 @@
-//! The node's side of the bus.
+//! The demo's CAN driver. It polls, and takes only data frames with 11-bit identifiers.
 
-use elmbflash_at90can::can::{self, Identifier, Received};
-use elmbflash_at90can::{flash, watchdog};
-use elmbflash_protocol::{NMT_ID, NodeId, emergency};
-use heapless::Vec;
+use elmbflash_at90can::can::{self, Identifier};
+use elmbflash_at90can::{flash, registers, watchdog};
+use elmbflash_kit::Frame;
 
 /// CANBT1 to CANBT3 for 125 kbit/s at 4 MHz.
 const DEFAULT_TIMING: [u8; 3] = [0x02, 0x0E, 0x18];
@@ -11,78 +10,34 @@ const DEFAULT_TIMING: [u8; 3] = [0x02, 0x0E, 0x18];
 /// Rounds of a wait for the sender: about 0.2 s at 16 MHz. Alone on the bus, it would never end.
 const PATIENCE: u32 = 200_000;
 
-pub enum Request {
-    /// A command for this node.
-    Nmt(u8),
-    Sdo([u8; 8]),
+pub fn open() {
+    can::reset();
+    can::enable(bit_timing());
+    (0..can::RECEIVERS).for_each(can::arm);
 }
 
-pub struct Link {
-    node: NodeId,
-}
-
-impl Link {
-    pub fn open(node: NodeId) -> Self {
-        can::reset();
-        can::enable(bit_timing());
-        (0..can::RECEIVERS).for_each(can::arm);
-        Self { node }
-    }
-
-    pub fn wait(&mut self) -> Request {
-        loop {
-            watchdog::feed();
-            if let Some(request) = (0..can::RECEIVERS).find_map(|object| self.take(object)) {
-                return request;
-            }
-        }
-    }
-
-    fn take(&mut self, object: u8) -> Option<Request> {
+pub fn take() -> Option<Frame> {
+    (0..can::RECEIVERS).find_map(|object| {
         let received = can::received(object)?;
-        let id = received.identifier();
-        let data = read(received);
+        let controller = registers!(CAN);
+        let id = [controller.canidt1().read().bits(), controller.canidt2().read().bits()];
+        let mut bytes = [0; 8];
+        let length = received.read(&mut bytes);
         can::arm(object);
-        match *data {
-            [command, node] if id == Identifier::new(NMT_ID) => {
-                [0, self.node.get()].contains(&node).then_some(Request::Nmt(command))
-            }
-            _ if id == Identifier::new(self.node.sdo_request_id()) => {
-                data.into_array().ok().map(Request::Sdo)
-            }
-            _ => None,
-        }
-    }
-
-    pub fn boot_up(&mut self) {
-        send(self.node.boot_up_id(), &[0; 8], 1);
-    }
-
-    pub fn reply(&mut self, reply: &[u8; 8]) {
-        send(self.node.sdo_reply_id(), reply, 8);
-    }
-
-    /// Emergency 5000h.
-    pub fn hardware_emergency(&mut self, cause: u8, detail: u8) {
-        let data = [0x00, 0x50, emergency::ERROR_REGISTER, cause, detail, 0, 0, 0];
-        send(self.node.emergency_id(), &data, 8);
-    }
+        Some(Frame::new(u16::from_be_bytes(id) >> 5, bytes, length))
+    })
 }
 
-fn read(received: Received) -> Vec<u8, 8> {
+/// Waits for the frame before it to leave, and tells whether that did.
+#[inline(never)]
+pub fn send(frame: &Frame) -> bool {
     let mut bytes = [0; 8];
-    let length = received.read(&mut bytes);
-    let mut data = Vec::from_array(bytes);
-    data.truncate(length.into());
-    data
-}
-
-/// Returns once the frame has left, so that a jump to the bootloader cannot cut it off.
-fn send(id: u16, data: &[u8; 8], length: u8) {
-    if has_sent() {
-        can::send(Identifier::new(id), data, length);
-        has_sent();
+    bytes.iter_mut().zip(&frame.data).for_each(|(to, from)| *to = *from);
+    let has_room = has_sent();
+    if has_room {
+        can::send(Identifier::new(frame.id as u16), &bytes, frame.data.len() as u8);
     }
+    has_room
 }
 
 fn has_sent() -> bool {
@@ -92,7 +47,7 @@ fn has_sent() -> bool {
     })
 }
 
-/// That of an elmbflash bootloader, if there is one, so that one build suits every board. Such a
+/// The demo takes the timing of an elmbflash bootloader, so that one build suits every board. Such a
 /// bootloader starts with an RJMP over its settings, where others have a table of JMPs.
 fn bit_timing() -> [u8; 3] {
     let timing = flash::bit_timing();

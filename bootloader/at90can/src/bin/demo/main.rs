@@ -1,36 +1,70 @@
-//! An application that behaves as a NIKHEF module does, as far as updates go: copy it for your own.
-//! docs/applications.md says which parts the flasher needs.
+//! An application that behaves as a NIKHEF module does, as far as updates go. The kit does most of
+//! it; the demo adds NMT's Stopped state and NIKHEF's emergencies. `elmbflash new` writes a project
+//! to start your own from.
 #![no_std]
 #![no_main]
 
-mod dictionary;
 mod link;
-mod program;
 
 use elmbflash_at90can::{registers, set, watchdog};
-use elmbflash_protocol::{NMT_RESET_NODE, NodeId, eeprom, settings};
+use elmbflash_kit::{Config, Frame, Kit};
+use elmbflash_protocol::{NMT_ID, NMT_RESET_NODE, emergency, object, sdo};
 
-use crate::dictionary::{Dictionary, Effect};
-use crate::link::{Link, Request};
+const CONFIG: Config = Config::new("Demo", "DM10", 4_000_000);
 
 const NMT_START: u8 = 0x01;
 const NMT_STOP: u8 = 0x02;
 const NMT_PRE_OPERATIONAL: u8 = 0x80;
 const NMT_RESET_COMMUNICATION: u8 = 0x82;
 
+const EMERGENCY_ID: u16 = 0x080;
+const REPLY_ID: u16 = 0x580;
+const REQUEST_ID: u16 = 0x600;
+
 /// In MCUSR: brown-out, watchdog and JTAG.
 const IRREGULAR_RESETS: u8 = 0x1C;
 
 #[unsafe(no_mangle)]
 extern "C" fn main() -> ! {
-    // Clearing MCUSR is what lets the bootloader tell a later jump from a reset.
-    let cpu = registers!(CPU);
-    let mut reset_flags = cpu.mcusr().read().bits();
-    set!(cpu.mcusr(), 0);
     start_pwm();
-    give_the_master_time();
+    let mut kit = Kit::start(CONFIG);
+    link::open();
+    let mut reset_cause = kit.reset_cause();
+    let mut is_stopped = false;
     loop {
-        run_node(core::mem::take(&mut reset_flags));
+        watchdog::feed();
+        // Like NIKHEF's applications, it leaves its PWM running for the bootloader to stop.
+        kit.poll(link::send, || true);
+        let node = kit.node_id();
+        if reset_cause & IRREGULAR_RESETS != 0 {
+            hardware_emergency(node, 0xF0, core::mem::take(&mut reset_cause));
+        }
+
+        let Some(frame) = link::take() else { continue };
+        match *frame.data {
+            [command, to] if frame.id as u16 == NMT_ID && (to == 0 || to == node) => {
+                match command {
+                    NMT_STOP => is_stopped = true,
+                    NMT_START | NMT_PRE_OPERATIONAL | NMT_RESET_NODE | NMT_RESET_COMMUNICATION => {
+                        is_stopped = false;
+                    }
+                    _ => {}
+                }
+            }
+            _ if is_stopped => continue,
+            [command, low, high, 0, _, _, _, _]
+                if frame.id as u16 == REQUEST_ID | u16::from(node)
+                    && command & sdo::COMMAND == sdo::DOWNLOAD
+                    && u16::from_le_bytes([low, high]) == object::ENTER_BOOTLOADER.index
+                    && !elmbflash_kit::has_bootloader() =>
+            {
+                send(REPLY_ID, node, [sdo::DOWNLOAD_REPLY, low, high, 0, 0, 0, 0, 0]);
+                hardware_emergency(node, 0xF1, 0);
+                continue;
+            }
+            _ => {}
+        }
+        elmbflash_kit::receive(&frame);
     }
 }
 
@@ -42,48 +76,11 @@ fn start_pwm() {
     registers!(PORTE).ddre().write(|w| w.pe3().set_bit());
 }
 
-/// About 20 ms at 4 MHz. Zephyr's master listens for the boot-up message only once it has dealt
-/// with the reply to "start program".
-fn give_the_master_time() {
-    for _ in 0..10_000u16 {
-        watchdog::feed();
-    }
+/// Emergency 5000h.
+fn hardware_emergency(node: u8, cause: u8, detail: u8) {
+    send(EMERGENCY_ID, node, [0x00, 0x50, emergency::ERROR_REGISTER, cause, detail, 0, 0, 0]);
 }
 
-/// Serves the bus from boot-up until an NMT reset.
-fn run_node(reset_flags: u8) {
-    while elmbflash_at90can::eeprom::is_busy() {
-        watchdog::feed();
-    }
-    let node = NodeId::from_eeprom(elmbflash_at90can::eeprom::read(eeprom::NODE_ID));
-    let mut link = Link::open(node);
-    link.boot_up();
-    if reset_flags & IRREGULAR_RESETS != 0 {
-        link.hardware_emergency(0xF0, reset_flags);
-    }
-
-    let mut dictionary = Dictionary::default();
-    let mut stopped = false;
-    loop {
-        match link.wait() {
-            Request::Nmt(NMT_RESET_NODE | NMT_RESET_COMMUNICATION) => return,
-            Request::Nmt(NMT_STOP) => stopped = true,
-            Request::Nmt(NMT_START | NMT_PRE_OPERATIONAL) => stopped = false,
-            Request::Sdo(request) if !stopped => {
-                let Some((reply, effect)) = dictionary.serve(request) else { continue };
-                if effect == Effect::LeaveReplyToBootloader {
-                    set!(registers!(CPU).gpior1(), settings::PENDING_STOP);
-                    program::enter_bootloader();
-                }
-                link.reply(&reply);
-                if effect == Effect::EnterBootloader {
-                    if program::has_bootloader() {
-                        program::enter_bootloader();
-                    }
-                    link.hardware_emergency(0xF1, 0);
-                }
-            }
-            Request::Nmt(_) | Request::Sdo(_) => {}
-        }
-    }
+fn send(base_id: u16, node: u8, data: [u8; 8]) {
+    link::send(&Frame::new(base_id | u16::from(node), data, 8));
 }
