@@ -44,7 +44,8 @@ fn cargo_install(home: &Path) -> Command {
 }
 
 fn assert_works(home: &Path) {
-    let elmbflash = |arguments| run(&mut program(home.join("bin/elmbflash"), home, arguments));
+    let elmbflash =
+        |arguments: &str| run(&mut program(home.join("bin/elmbflash"), home, arguments));
     fs::copy(repository("images/prebuilt/demo.hex"), home.join("demo.hex")).unwrap();
     assert!(elmbflash("flash demo.hex --bus sim").contains("verified and running"));
 
@@ -53,6 +54,15 @@ fn assert_works(home: &Path) {
     run(elmbflash_tests::elmbflash().args(line.split(' ')).arg(home.join("built.hex")));
     let [installed, built] = ["installed.hex", "built.hex"].map(|name| fs::read(home.join(name)));
     assert!(installed.unwrap() == built.unwrap(), "the embedded bootloaders differ");
+
+    // tests/kits builds and runs the projects that the checkout's program writes.
+    for language in ["c", "rust"] {
+        let line = format!("new --language {language} --chip at90can64 --device Pump");
+        let [installed, built] = ["installed", "built"].map(|it| format!("{it}-{language}"));
+        elmbflash(&format!("{line} {installed}"));
+        run(elmbflash_tests::elmbflash().args(line.split(' ')).arg(home.join(&built)));
+        run(&mut program("diff", home, &format!("-r {installed} {built}")));
+    }
 }
 
 #[test]
