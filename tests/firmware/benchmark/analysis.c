@@ -6,8 +6,7 @@
 
 #include "application.h"
 
-double polynomial(const double coefficients[TERMS], double x)
-{
+double polynomial(const double coefficients[TERMS], double x) {
     double sum = 0;
     for (uint8_t term = TERMS; term-- > 0;)
         sum = sum * x + coefficients[term];
@@ -15,8 +14,7 @@ double polynomial(const double coefficients[TERMS], double x)
 }
 
 /* Gaussian elimination with partial pivoting. */
-static int solve(double rows[TERMS][TERMS + 1], double solution[TERMS])
-{
+static int solve(double rows[TERMS][TERMS + 1], double solution[TERMS]) {
     for (uint8_t column = 0; column < TERMS; column++) {
         uint8_t pivot = column;
         for (uint8_t row = column + 1; row < TERMS; row++)
@@ -43,8 +41,7 @@ static int solve(double rows[TERMS][TERMS + 1], double solution[TERMS])
     return 0;
 }
 
-int fit_polynomial(const double *x, const double *y, uint8_t count, double coefficients[TERMS])
-{
+int fit_polynomial(const double *x, const double *y, uint8_t count, double coefficients[TERMS]) {
     double normal[TERMS][TERMS + 1] = {{0}};
     for (uint8_t point = 0; point < count; point++) {
         for (uint8_t row = 0; row < TERMS; row++) {
@@ -57,8 +54,7 @@ int fit_polynomial(const double *x, const double *y, uint8_t count, double coeff
 }
 
 /* Gauss and Newton's method, for amplitude * exp(-t / lifetime). */
-int fit_decay(const double *y, uint8_t count, double *amplitude, double *lifetime)
-{
+int fit_decay(const double *y, uint8_t count, double *amplitude, double *lifetime) {
     double height = y[0], rate = log(y[0] / y[count - 1]) / (count - 1);
     for (uint8_t pass = 0; pass < 20 && isfinite(rate); pass++) {
         double hh = 0, hr = 0, rr = 0, height_pull = 0, rate_pull = 0;
@@ -84,14 +80,12 @@ int fit_decay(const double *y, uint8_t count, double *amplitude, double *lifetim
     return -1;
 }
 
-static int compare(const void *left, const void *right)
-{
+static int compare(const void *left, const void *right) {
     double difference = *(const double *)left - *(const double *)right;
     return (difference > 0) - (difference < 0);
 }
 
-void summarise(const double samples[SAMPLES], struct summary *summary)
-{
+void summarise(const double samples[SAMPLES], struct summary *summary) {
     double sorted[SAMPLES], sum = 0, second = 0, third = 0, fourth = 0, moment = 0;
     memcpy(sorted, samples, sizeof sorted);
     qsort(sorted, SAMPLES, sizeof *sorted, compare);
@@ -112,8 +106,7 @@ void summarise(const double samples[SAMPLES], struct summary *summary)
     summary->trend = 12 * moment / (SAMPLES * (square(SAMPLES) - 1));
 }
 
-double allan_deviation(const double samples[SAMPLES], uint8_t span)
-{
+double allan_deviation(const double samples[SAMPLES], uint8_t span) {
     double sum = 0;
     uint8_t pairs = 0;
     for (const double *first = samples; first + 2 * span <= samples + SAMPLES; first++, pairs++) {
@@ -126,8 +119,7 @@ double allan_deviation(const double samples[SAMPLES], uint8_t span)
 }
 
 /* A radix-2 FFT under a Blackman window. */
-void spectrum(const double samples[SAMPLES], double decibels[SAMPLES / 2])
-{
+void spectrum(const double samples[SAMPLES], double decibels[SAMPLES / 2]) {
     double real[SAMPLES], imaginary[SAMPLES] = {0};
     for (uint8_t i = 0; i < SAMPLES; i++) {
         uint8_t reversed = 0;
@@ -155,8 +147,7 @@ void spectrum(const double samples[SAMPLES], double decibels[SAMPLES / 2])
 }
 
 /* A natural cubic spline through points in ascending order. */
-double interpolate(const double *x, const double *y, uint8_t count, double at)
-{
+double interpolate(const double *x, const double *y, uint8_t count, double at) {
     double bend[count], partial[count];
     bend[0] = partial[0] = bend[count - 1] = 0;
     for (uint8_t i = 1; i < count - 1; i++) {
@@ -178,8 +169,7 @@ double interpolate(const double *x, const double *y, uint8_t count, double at)
 }
 
 /* Two RC stages into a resistive load. */
-void filter_response(double frequency, double load, double *gain, double *phase)
-{
+void filter_response(double frequency, double load, double *gain, double *phase) {
     _Complex double capacitor = 2i * M_PI * frequency * 4.7e-9, transfer = 1, impedance = load;
     for (uint8_t stage = 0; stage < 2; stage++) {
         impedance = 1 / (1 / impedance + capacitor);

@@ -16,8 +16,7 @@ static uint8_t written, fetched;
 static double readings[POINTS], references[POINTS];
 static uint8_t points;
 
-static int queue(char character, FILE *stream)
-{
+static int queue(char character, FILE *stream) {
     (void)stream;
     output[written++] = character;
     return 0;
@@ -27,8 +26,7 @@ static FILE terminal = FDEV_SETUP_STREAM(queue, NULL, _FDEV_SETUP_WRITE);
 
 #define say(format, ...) fprintf_P(&terminal, PSTR(format "\n"), ##__VA_ARGS__)
 
-static void ramp(const char *arguments)
-{
+static void ramp(const char *arguments) {
     double target, slope = supply.slope;
     if (sscanf_P(arguments, PSTR("%lf %lf"), &target, &slope) < 1 || target < 0 || target > 2500) {
         say("usage: ramp VOLTS [VOLTS_A_SECOND], up to 2500 V");
@@ -40,8 +38,7 @@ static void ramp(const char *arguments)
     say("there in %ld s", lround(ceil(fabs(target - supply.voltage) / slope)));
 }
 
-static void status(const char *arguments)
-{
+static void status(const char *arguments) {
     char current[12];
     dtostre(supply.current, current, 3, DTOSTR_UPPERCASE);
     say("%.1f V, %s A, %.1f C", supply.voltage, current, supply.temperature);
@@ -55,8 +52,7 @@ static void status(const char *arguments)
     supply_print_events(&terminal);
 }
 
-static void calibrate(const char *arguments)
-{
+static void calibrate(const char *arguments) {
     char *rest;
     double reading = strtod(arguments, &rest);
     if (rest != arguments && points < POINTS) {
@@ -77,18 +73,17 @@ static void calibrate(const char *arguments)
     points = 0;
 }
 
-static void noise(const char *arguments)
-{
+static void noise(const char *arguments) {
     struct summary summary;
     summarise(supply.history, &summary);
     say("mean %.2f, median %.2f, trend %+.2e", summary.mean, summary.median, summary.trend);
-    say("sigma %.3f, skew %.2f, kurtosis %.2f", summary.deviation, summary.skewness, summary.kurtosis);
+    say("sigma %.3f, skew %.2f, kurtosis %.2f", summary.deviation, summary.skewness,
+        summary.kurtosis);
     for (unsigned long span = strtoul(arguments, NULL, 0); span && span < SAMPLES / 2; span *= 2)
         say("Allan deviation over %lu: %.3g", span, allan_deviation(supply.history, span));
 }
 
-static void ripple(const char *arguments)
-{
+static void ripple(const char *arguments) {
     double decibels[SAMPLES / 2], gain, phase;
     spectrum(supply.history, decibels);
     uint8_t peak = 3;
@@ -99,11 +94,11 @@ static void ripple(const char *arguments)
     double shift = (around[-1] - around[1]) / (2 * (around[-1] - 2 * around[0] + around[1]));
     double frequency = (peak + shift) * 100 / SAMPLES;
     filter_response(frequency, 1e6 * strtol(arguments, NULL, 10), &gain, &phase);
-    say("%.1f dBV at %.1f Hz; the filter passes %.3f at %.0f degrees", *around, frequency, gain, phase);
+    say("%.1f dBV at %.1f Hz; the filter passes %.3f at %.0f degrees", *around, frequency, gain,
+        phase);
 }
 
-static void discharge(const char *arguments)
-{
+static void discharge(const char *arguments) {
     double amplitude, lifetime;
     if (fit_decay(supply.history, SAMPLES, &amplitude, &lifetime))
         say("the voltage does not decay");
@@ -111,8 +106,7 @@ static void discharge(const char *arguments)
         say("safe after %.1f s", lifetime / 100 * log(amplitude / fmax(atof(arguments), 50)));
 }
 
-static void date(const char *arguments)
-{
+static void date(const char *arguments) {
     struct tm set = {0};
     if (sscanf_P(arguments, PSTR("%d-%hhd-%hhd %hhd:%hhd"), &set.tm_year, &set.tm_mon, &set.tm_mday,
                  &set.tm_hour, &set.tm_min) == 5) {
@@ -132,8 +126,7 @@ static const __flash struct {
     {"ramp", ramp},           {"ripple", ripple}, {"status", status},
 };
 
-void console_put(char character)
-{
+void console_put(char character) {
     static char line[48];
     static uint8_t length;
     if (character != '\n') {
@@ -153,7 +146,4 @@ void console_put(char character)
     say("there is no command \"%s\"", name);
 }
 
-char console_get(void)
-{
-    return fetched == written ? '\0' : output[fetched++];
-}
+char console_get(void) { return fetched == written ? '\0' : output[fetched++]; }

@@ -6,8 +6,7 @@
 
 #include "application.h"
 
-int main(void)
-{
+int main(void) {
     MCUSR = 0;
 #ifdef SECOND_RELEASE
     /* The small change. This file is linked first, so all that follows moves, and so does the

@@ -24,8 +24,7 @@ enum mailbox { NMT, SDO, SENDER, MAILBOXES = 15 };
 
 static uint8_t node;
 
-static void select(uint8_t mailbox, uint16_t id)
-{
+static void select(uint8_t mailbox, uint16_t id) {
     CANPAGE = mailbox << 4;
     CANSTMOB = 0;
     CANIDT4 = 0;
@@ -34,8 +33,7 @@ static void select(uint8_t mailbox, uint16_t id)
     CANIDT1 = id >> 3;
 }
 
-static void listen(uint8_t mailbox, uint16_t id)
-{
+static void listen(uint8_t mailbox, uint16_t id) {
     select(mailbox, id);
     CANIDM4 = _BV(RTRMSK) | _BV(IDEMSK);
     CANIDM3 = 0;
@@ -44,8 +42,7 @@ static void listen(uint8_t mailbox, uint16_t id)
     CANCDMOB = _BV(CONMOB1) | 8;
 }
 
-static uint8_t receive(uint8_t mailbox, uint16_t id, uint8_t data[8])
-{
+static uint8_t receive(uint8_t mailbox, uint16_t id, uint8_t data[8]) {
     CANPAGE = mailbox << 4;
     if (!(CANSTMOB & _BV(RXOK)))
         return 0;
@@ -56,8 +53,7 @@ static uint8_t receive(uint8_t mailbox, uint16_t id, uint8_t data[8])
     return length;
 }
 
-static void send(uint16_t id, const uint8_t *data, uint8_t length)
-{
+static void send(uint16_t id, const uint8_t *data, uint8_t length) {
     select(SENDER, id);
     for (uint8_t i = 0; i < length; i++)
         CANMSG = data[i];
@@ -66,8 +62,7 @@ static void send(uint16_t id, const uint8_t *data, uint8_t length)
         wdt_reset();
 }
 
-void node_start(void)
-{
+void node_start(void) {
     node = eeprom_read_byte((const uint8_t *)0x107);
     if (node < 1 || node > 127)
         node = 31;
@@ -87,15 +82,13 @@ void node_start(void)
 }
 
 /* 0 if the application has no CRC. */
-static uint32_t sealed_length(void)
-{
+static uint32_t sealed_length(void) {
     uint32_t high = flash_byte(BOOT_START - 3);
     uint16_t low = flash_byte(BOOT_START - 2) | flash_byte(BOOT_START - 1) << 8;
     return high > 1 ? 0 : high << 16 | low;
 }
 
-static uint16_t check_flash(uint32_t length)
-{
+static uint16_t check_flash(uint32_t length) {
     uint16_t crc = 0xFFFF;
     for (uint32_t address = 0; address < length; address++) {
         crc = _crc_xmodem_update(crc, flash_byte(address));
@@ -105,8 +98,7 @@ static uint16_t check_flash(uint32_t length)
 }
 
 /* The value's size, or 0 with an abort code in its place. */
-static uint8_t read_object(uint32_t object, uint32_t *value)
-{
+static uint8_t read_object(uint32_t object, uint32_t *value) {
     uint32_t length = sealed_length();
     switch (object) {
     case OBJECT(0x1000, 0):
@@ -140,8 +132,7 @@ static uint8_t read_object(uint32_t object, uint32_t *value)
     }
 }
 
-static void serve(uint8_t frame[8])
-{
+static void serve(uint8_t frame[8]) {
     uint32_t object = OBJECT(frame[1] | (uint16_t)frame[2] << 8, frame[3]), value = 0;
     uint8_t is_write = frame[0] >> 5 == 1, leaves = is_write && object == OBJECT(0x5E00, 0);
     if (frame[0] == 0x80)
@@ -164,8 +155,7 @@ static void serve(uint8_t frame[8])
         ((void (*)(void))(uint16_t)(BOOT_START / 2))();
 }
 
-void node_poll(void)
-{
+void node_poll(void) {
     uint8_t frame[8];
     if (receive(NMT, 0, frame) == 2 && frame[0] == 0x81 && (frame[1] == 0 || frame[1] == node))
         node_start();

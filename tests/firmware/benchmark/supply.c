@@ -25,8 +25,7 @@ struct supply supply = {.slope = 50, .current_limit = 100e-6, .calibration = {0,
 
 static struct event *latest;
 
-static void note(PGM_P text)
-{
+static void note(PGM_P text) {
     struct event *event = malloc(sizeof *event + strlen_P(text) + 1);
     if (!event)
         return;
@@ -35,8 +34,7 @@ static void note(PGM_P text)
     latest = event;
 }
 
-void supply_print_events(FILE *out)
-{
+void supply_print_events(FILE *out) {
     while (latest) {
         struct event *event = latest;
         char stamp[24];
@@ -48,8 +46,7 @@ void supply_print_events(FILE *out)
 }
 
 /* A fraction of the reference: the mean of ten conversions without their extremes. */
-static double convert(enum channel channel)
-{
+static double convert(enum channel channel) {
     uint16_t sum = 0, lowest = UINT16_MAX, highest = 0;
     ADMUX = _BV(REFS0) | channel;
     for (uint8_t i = 0; i < 10; i++) {
@@ -66,22 +63,19 @@ static double convert(enum channel channel)
 }
 
 /* Steinhart and Hart's equation. */
-static double temperature(double fraction)
-{
+static double temperature(double fraction) {
     double logarithm = log(10e3 * fraction / (1 - fraction));
     return 1 / (1.129e-3 + 2.341e-4 * logarithm + 8.767e-8 * pow(logarithm, 3)) - KELVIN;
 }
 
 /* Magnus's formula. */
-double supply_dew_point(double humidity)
-{
+double supply_dew_point(double humidity) {
     double gamma = log(humidity / 100) + 17.62 * supply.temperature / (243.12 + supply.temperature);
     return 243.12 * gamma / (17.62 - gamma);
 }
 
 /* A Kalman filter on the voltage and its rate of change. */
-static double smooth(double measured)
-{
+static double smooth(double measured) {
     static double level, rate, covariance[3] = {1e4, 0, 1e2};
     level += rate * PERIOD;
     covariance[0] += PERIOD * (2 * covariance[1] + PERIOD * covariance[2]) + 1e-3;
@@ -99,8 +93,7 @@ static double smooth(double measured)
 }
 
 /* The duty cycle, from a PID controller with dither. */
-static uint16_t regulate(double wanted)
-{
+static uint16_t regulate(double wanted) {
     static double integral, previous;
     double error = wanted - supply.voltage;
     double drive = 0.08 * error + integral - 0.002 * (supply.voltage - previous) / PERIOD;
@@ -110,8 +103,7 @@ static uint16_t regulate(double wanted)
     return floor(limited + (double)random() / RANDOM_MAX);
 }
 
-void supply_step(void)
-{
+void supply_step(void) {
     static double ramp;
     static uint8_t overloads;
 
