@@ -9,9 +9,9 @@ use elmbflash_protocol::{ByteAddress, Chip};
 use elmbflash_tests::chip::{EmulatedChip, Fuses, Reset};
 use elmbflash_tests::{Setup, Simavr, workload};
 
-/// The two cores take turns, and the best turn of each counts, so that other load matters little.
-const TURNS: usize = 100;
-const CYCLES_A_TURN: u64 = 1_000_000;
+/// The work is timed in short turns, whose median counts, so that other load matters little.
+const TURNS: u32 = 3000;
+const CYCLES_A_TURN: u64 = 50_000;
 
 const LEAST_RATIO: f64 = 1.5;
 const MOST_SECONDS_A_MINUTE: f64 = 3.0;
@@ -22,6 +22,11 @@ fn timed(work: impl FnOnce()) -> f64 {
     start.elapsed().as_secs_f64()
 }
 
+fn median(mut seconds: Vec<f64>) -> f64 {
+    seconds.sort_by(f64::total_cmp);
+    seconds[seconds.len() / 2]
+}
+
 /// Millions of cycles a second: ours, and simavr's.
 fn core_speeds() -> [f64; 2] {
     let fuses = Fuses { boot_reset: false, ..Fuses::default() };
@@ -29,13 +34,13 @@ fn core_speeds() -> [f64; 2] {
     ours.program_flash(ByteAddress(0), &workload("-Os"));
     ours.reset(Reset::PowerOn);
     let mut simavr = Simavr::copy_of(&ours);
-    let mut best = [f64::MAX; 2];
+    let mut turns = [Vec::new(), Vec::new()];
     for _ in 0..TURNS {
-        best[0] = best[0].min(timed(|| ours.run_cycles(CYCLES_A_TURN)));
-        best[1] = best[1].min(timed(|| simavr.run_cycles(CYCLES_A_TURN)));
+        turns[0].push(timed(|| ours.run_cycles(CYCLES_A_TURN)));
+        turns[1].push(timed(|| simavr.run_cycles(CYCLES_A_TURN)));
     }
     assert_eq!((ours.pc(), &ours.data()[0x100..]), (simavr.pc(), &simavr.data()[0x100..0x1100]));
-    best.map(|seconds| CYCLES_A_TURN as f64 / seconds / 1e6)
+    turns.map(|seconds| CYCLES_A_TURN as f64 / median(seconds) / 1e6)
 }
 
 /// The seconds that one minute of the demo's polling loop takes, at 4 MHz on the virtual bus.
@@ -44,9 +49,10 @@ fn seconds_a_minute() -> f64 {
     rig.emergency();
     rig.reset_node();
     rig.boot_up();
-    let seconds = timed(|| rig.bus.run_for(Duration::from_secs(60)));
+    let turn = Duration::from_secs(60) / TURNS;
+    let turns = (0..TURNS).map(|_| timed(|| rig.bus.run_for(turn))).collect();
     assert!(rig.chip().is_in_application());
-    seconds
+    median(turns) * f64::from(TURNS)
 }
 
 fn main() -> ExitCode {

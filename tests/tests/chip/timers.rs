@@ -78,7 +78,7 @@ fn each_kind_of_mode_counts_and_flags_as_in_the_timing_diagrams() {
     assert_eq!(steps(12, "", 4), [(1, 0), (2, b), (0, capture), (1, 0)]);
     assert_eq!(steps(14, "", 4), [(1, 0), (2, b), (0, capture | overflow), (1, 0)]);
     assert_eq!(steps(15, "", 5), [(1, 0), (2, b), (3, 0), (0, a | overflow), (1, 0)]);
-    assert_eq!(steps(10, "", 5), [(1, 0), (2, b), (1, capture), (0, b | overflow), (1, 0)]);
+    assert_eq!(steps(10, "", 5), [(1, 0), (2, b), (1, capture), (0, b), (1, overflow)]);
     // A write to the count hides the match at the next clock.
     assert_eq!(steps(4, "put TCNT1L, 3", 2), [(4, 0), (5, 0)]);
 }

@@ -114,11 +114,12 @@ impl Counter {
         nearest.unwrap_or(0)
     }
 
-    /// One clock. A match sets its flag as the counter leaves the matching value.
+    /// One clock. Each flag is set as the counter leaves the value that it stands for.
     fn clock(&mut self) {
         let (count, shape, blocked) = (self.count, self.shape(), std::mem::take(&mut self.blocked));
         let top_is_compared = self.mode == 4 || self.mode >= 8;
         let at_top = count == self.top() && !(blocked && top_is_compared);
+        let at_bottom = count == 0 && (self.counting_down || at_top);
         self.counting_down = self.is_dual_slope() && count > 0 && (self.counting_down || at_top);
         for unit in 0..self.units() {
             if self.compare[unit] == count && !blocked {
@@ -134,8 +135,8 @@ impl Counter {
         let (overflows, loads) = match shape {
             Shape::Plain => (count == self.max(), false),
             Shape::FastPwm => (at_top, at_top),
-            Shape::PhaseCorrect => (self.count == 0, at_top),
-            Shape::PhaseAndFrequencyCorrect => (self.count == 0, self.count == 0),
+            Shape::PhaseCorrect => (at_bottom, at_top),
+            Shape::PhaseAndFrequencyCorrect => (at_bottom, self.count == 0),
         };
         self.flags |=
             crate::io::bits([(OVERFLOW, overflows), (CAPTURE, at_top && self.capture_is_top())]);
