@@ -80,10 +80,6 @@ pub fn saved(summary: &EepromSummary, row: usize) -> Vec<u8> {
 }
 
 impl Line {
-    pub fn eeprom(&self, index: usize) -> Vec<u8> {
-        self.module(index, |it| it.eeprom().to_vec())
-    }
-
     pub fn is_running(&self, index: usize) -> bool {
         self.module(index, |it| it.running() == Running::Application)
     }

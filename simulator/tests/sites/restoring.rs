@@ -7,15 +7,10 @@ use elmbflash_flasher::Cause;
 use elmbflash_protocol::eeprom::{NODE_ID, SERIAL_NUMBER};
 use elmbflash_rollout::sites::{RestoreStep, SiteRestore, check_backup};
 use elmbflash_rollout::{Ending, Error};
-use elmbflash_simulator::{DeviceId, Module, ModuleBuilder, Quirk, ResetCause, VirtualBus, When};
+use elmbflash_simulator::{DeviceId, Module, Quirk, ResetCause, VirtualBus, When};
 
 use crate::field::*;
 use crate::jobs::*;
-
-fn swap(line: &Line, index: usize, spare: ModuleBuilder) {
-    line.disconnect(index);
-    line.with(move |rack| rack.ids[index] = rack.bus.attach(spare.running()));
-}
 
 #[test]
 fn only_the_modules_that_differ_are_written_from_a_backup_or_a_record() {
@@ -64,9 +59,9 @@ fn another_board_never_gets_the_calibration() {
     let field = Field::new([vec![module(1), module(2), module(3), module(4)]]);
     let line = &field.lines[0];
     back_up(&field);
-    swap(line, 0, module(1).serial(*b"X001").seed(91));
-    swap(line, 1, module(2).name("BATC").quirk(Quirk::NoSerialNumber).seed(92));
-    swap(line, 2, module(3).seed(93));
+    line.swap(0, module(1).serial(*b"X001").seed(91));
+    line.swap(1, module(2).name("BATC").quirk(Quirk::NoSerialNumber).seed(92));
+    line.swap(2, module(3).seed(93));
     // A blank spare, and a board that has only lost its serial number.
     for index in [2, 3] {
         line.module(index, |it| it.eeprom_mut()[SERIAL_NUMBER.into()..NODE_ID.into()].fill(0xFF));
