@@ -164,11 +164,18 @@ impl<'env> Job<'env> {
             None if self.unwritten.contains(&first) && task.kind != Kind::Resumed => None,
             // Only repairs are left in this run. A later run may have a module to compare.
             None if task.kind == Kind::Repair => Some(true),
+            // Its old application turned out to be corrupt, and could not run as a control.
+            None if !self.has_old_application(first) => None,
             None => {
                 self.setup.record.journal().apply(Event::ImagePassed(task.release));
                 Some(true)
             }
         }
+    }
+
+    fn has_old_application(&self, step: usize) -> bool {
+        let journal = self.setup.record.journal();
+        journal.modules()[self.entry(step)].flash.iter().any(|copy| copy.whole)
     }
 
     fn planned(&self) -> Vec<usize> {

@@ -13,7 +13,7 @@ use elmbflash_protocol::NodeId;
 
 use crate::identity::{Matches, Place};
 use crate::record::{Bus, Entry, Holds, Journal, Release, Status};
-use crate::scan::{Flash, Scan, Seen};
+use crate::scan::{Flash, Program, Scan, Seen};
 use crate::sites::SiteModule;
 use crate::{FailedImage, Fate, JobOptions, Note, Row};
 pub(crate) use back::roll_back;
@@ -84,9 +84,9 @@ pub(crate) enum Kind {
     Resumed,
     /// An earlier run has begun it, and erased nothing.
     Stopped,
-    Update,
-    /// It failed before, so it must not use up each day's limit.
+    /// It has failed before. If the image is at fault, no second module has to show that.
     Retry,
+    Update,
     /// It gives the image's CRC, and may turn out to hold the image.
     SameCrc,
     /// No sound application runs on it, so its trial has nothing to compare with.
@@ -141,6 +141,10 @@ impl Step {
 
     pub fn is_planned(&self) -> bool {
         self.row.fate == Fate::Planned
+    }
+
+    pub fn is_silent(&self) -> bool {
+        self.seen.as_ref().is_none_or(|seen| seen.program == Program::Mute)
     }
 
     pub fn failure(&self) -> Option<&Error> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use elmbflash_flasher::bus::BusError;
-use elmbflash_flasher::{Cause, Control, Error, Flasher, Module, StoredCrc};
+use elmbflash_flasher::{Blame, Cause, Control, Error, Flasher, Module, StoredCrc};
 use elmbflash_images::same_device;
 use elmbflash_protocol::NodeId;
 
@@ -33,6 +33,8 @@ pub(crate) enum Program {
     /// An application in NMT Stopped, which tells nothing of itself.
     NmtStopped,
     Bootloader,
+    /// An application that has been heard, and answers no request.
+    Mute,
 }
 
 /// What came of asking 3000h:1.
@@ -113,24 +115,41 @@ impl Scan {
         may_wait: bool,
     ) -> Result<Self, Error> {
         let mut nodes: Vec<_> = NodeId::all().collect();
-        let mut modules = match flasher.scan(&nodes) {
+        let mut scan = match Self::of_nodes(flasher, &nodes) {
             // A neighbour would misread a request to some node-ID, which need not be a chosen one.
             Err(Error { cause: Cause::IdentifierInUse { .. }, .. }) => {
                 nodes.retain(|&node| options.chooses(node));
-                flasher.scan(&nodes)?.modules
+                Self::of_nodes(flasher, &nodes)?
             }
-            found => found?.modules,
+            scan => scan?,
         };
-        let may_be_starting = |module: &Module| {
-            module.control == Control::Bootloader
-                && module.stored_crc != StoredCrc::HalfWritten
-                && options.chooses(module.node)
+        let may_be_starting = |seen: &Seen| {
+            seen.program == Program::Bootloader
+                && seen.crc != StoredCrc::HalfWritten
+                && options.chooses(seen.node)
         };
-        if may_wait && modules.iter().any(may_be_starting) {
+        if may_wait && scan.modules.values().any(may_be_starting) {
             flasher.listen(POWER_UP_TIME)?;
-            modules = flasher.scan(&nodes)?.modules;
+            scan = Self::of_nodes(flasher, &nodes)?;
         }
-        Ok(modules.iter().map(Seen::of).collect())
+        Ok(scan)
+    }
+
+    /// A flasher's scan also lists what it has only heard. Such a node tells nothing, so it is asked
+    /// for 1000h, which every node has.
+    pub fn of_nodes(flasher: &mut Flasher, nodes: &[NodeId]) -> Result<Self, Error> {
+        let mut scan: Self = flasher.scan(nodes)?.modules.iter().map(Seen::of).collect();
+        for seen in scan.modules.values_mut().filter(|seen| seen.runs()) {
+            if seen.name.is_some() || seen.serial.is_some() || seen.crc != StoredCrc::Unknown {
+                continue;
+            }
+            match flasher.info(seen.node) {
+                Err(error) if error.blame() != Blame::Module => return Err(error),
+                Ok(info) if info.device_type.is_some() => {}
+                _ => seen.program = Program::Mute,
+            }
+        }
+        Ok(scan)
     }
 
     pub fn failed(error: Error) -> Self {

@@ -130,7 +130,7 @@ impl Job<'_> {
         for &index in steps.iter().filter(|_| self.setup.recover.is_some()) {
             let (step, entry) = (&self.plan.steps[index], &journal.modules()[self.entry(index)]);
             let is_doubtful = entry.is_unfinished() || entry.result == Status::Failed;
-            if let Some(bus) = step.bus.filter(|_| step.seen.is_none() || is_doubtful) {
+            if let Some(bus) = step.bus.filter(|_| step.is_silent() || is_doubtful) {
                 by_bus.entry(bus).or_default().push(index);
             }
         }
@@ -152,7 +152,7 @@ impl Job<'_> {
                 };
                 // One that answers may still hand control over by itself.
                 let is_lost = |error: &&Error| {
-                    self.plan.steps[step].seen.is_none() || error.cause != Cause::NoneAppeared
+                    self.plan.steps[step].is_silent() || error.cause != Cause::NoneAppeared
                 };
                 if let Some(error) = error.filter(is_lost).cloned() {
                     let change =

@@ -104,10 +104,11 @@ impl Job<'_> {
         self.has_failed_by(&steps, is_live).then_some(Ending::Live)
     }
 
-    /// Unfinished modules come before the limit, and those that have failed before come last.
+    /// Unfinished modules come first. Those that have failed before come last, so that they do not use
+    /// up each day's limit.
     fn apply_limit(&mut self, steps: &mut Vec<usize>) {
         let Some(limit) = self.setup.options.limit else { return };
-        steps.sort_by_key(|&step| self.task(step).kind);
+        steps.sort_by_key(|&step| (self.task(step).kind == Kind::Retry, self.task(step).kind));
         for step in steps.split_off(limit.get().min(steps.len())) {
             self.plan.steps[step].row.fate = Fate::LeftOut(Reason::Limit);
         }

@@ -10,7 +10,7 @@ use super::recorder::bar_image;
 use super::{Direction, Job};
 use crate::plan::Needs;
 use crate::record::{Change, Holds};
-use crate::scan::{POWER_UP_TIME, Program, Seen};
+use crate::scan::{POWER_UP_TIME, Program, Scan, Seen};
 use crate::{Fate, Note, identity};
 
 impl Job<'_> {
@@ -83,9 +83,11 @@ impl Job<'_> {
                             &Seen { program: Program::Application, ..seen.clone() },
                         );
                     }
-                    Some(_) if must_run(&step) => fallen.push((step, Flaw::Reset(None))),
-                    None if must_run(&step) => fallen.push((step, Flaw::Silent)),
-                    _ => {}
+                    _ if !must_run(&step) => {}
+                    Some(Seen { program: Program::Bootloader, .. }) => {
+                        fallen.push((step, Flaw::Reset(None)))
+                    }
+                    _ => fallen.push((step, Flaw::Silent)),
                 }
             }
         }
@@ -137,7 +139,9 @@ impl Job<'_> {
         }
         for (step, result) in self.flash(&groups, Direction::Back, false) {
             let obstacle = result.err().map(|error| match error.cause {
-                Cause::NoAnswer | Cause::CannotEnter => Cause::OutOfReach,
+                Cause::NoAnswer | Cause::CannotEnter | Cause::WrongDevice { found: None, .. } => {
+                    Cause::OutOfReach
+                }
                 cause => cause,
             });
             self.fail_late(step, flaws[&step].clone(), obstacle, are_first);
@@ -170,18 +174,16 @@ fn scan_twice(
     flasher: &mut Flasher,
     nodes: &[(NodeId, bool)],
 ) -> Result<BTreeMap<NodeId, Seen>, Error> {
-    let scan = |flasher: &mut Flasher, nodes: Vec<NodeId>| {
-        let modules = flasher.scan(&nodes)?.modules;
-        Ok::<BTreeMap<_, _>, Error>(modules.iter().map(|it| (it.node, Seen::of(it))).collect())
+    let all: Vec<_> = nodes.iter().map(|&(node, _)| node).collect();
+    let mut found = Scan::of_nodes(flasher, &all)?.modules;
+    let is_down = |node: &NodeId| {
+        found.get(node).is_none_or(|it| matches!(it.program, Program::Bootloader | Program::Mute))
     };
-    let mut found = scan(flasher, nodes.iter().map(|&(node, _)| node).collect())?;
-    let is_down =
-        |node: &NodeId| found.get(node).is_none_or(|it| it.program == Program::Bootloader);
     let down: Vec<_> = nodes.iter().filter(|it| it.1).map(|it| it.0).filter(is_down).collect();
     if !down.is_empty() {
         flasher.listen(POWER_UP_TIME)?;
         found.retain(|node, _| !down.contains(node));
-        found.extend(scan(flasher, down)?);
+        found.extend(Scan::of_nodes(flasher, &down)?.modules);
     }
     Ok(found)
 }

@@ -132,6 +132,7 @@ impl<'a> Planner<'a> {
                     return self.check_listed(listed, seen);
                 }
                 Program::Bootloader => (Reason::InBootloader, Cause::NoApplicationName(device)),
+                Program::Mute => (Reason::Nameless, Cause::NoAnswer),
                 Program::NmtStopped => (Reason::NmtStopped, Cause::NmtStopped),
                 // The record has seen its image give this name.
                 Program::Application if entry.is_some() => return self.check_listed(listed, seen),

@@ -9,7 +9,6 @@ use elmbflash_protocol::NodeId;
 use super::*;
 use crate::record::store::Stored;
 use crate::record::{Change, Event, StoredImage};
-use crate::scan::Program;
 use crate::{BusAddress, Firmware};
 
 const NODE: NodeId = NodeId::DEFAULT;

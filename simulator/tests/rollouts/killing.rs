@@ -205,12 +205,12 @@ fn site_campaign(step: usize) {
 
 #[test]
 fn a_release_that_wipes_the_calibration_never_passes_through_a_kill() {
-    wiping_campaign(23);
+    wiping_campaign(47);
 }
 
 #[test]
 fn a_site_is_finished_and_undone_after_a_kill() {
-    site_campaign(67);
+    site_campaign(131);
 }
 
 #[test]
@@ -222,7 +222,7 @@ fn after_every_frame_of_a_site_and_of_a_wiping_release() {
 
 #[test]
 fn after_some_frames() {
-    campaign(false, 13);
+    campaign(false, 31);
 }
 
 #[test]

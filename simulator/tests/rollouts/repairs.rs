@@ -51,3 +51,11 @@ fn a_release_with_the_same_crc_needs_reflash() {
     assert_eq!(fates(&field.roll_back()), "DD");
     assert!(field.lines[0].runs(1, &old()));
 }
+
+#[test]
+fn a_first_module_whose_old_application_is_corrupt_proves_nothing() {
+    let field = Field::new([(1..=4).map(module).collect()]);
+    field.lines[0].module(0, |module| module.flash_mut()[300] ^= 4);
+    assert_eq!(fates(&field.roll_out()), "DDDD");
+    assert_eq!(field.take_batches(), [vec![1], vec![2], vec![3, 4]]);
+}

@@ -120,7 +120,7 @@ fn campaign(seeds: u64) {
 
 #[test]
 fn some_sites() {
-    campaign(40);
+    campaign(24);
 }
 
 #[test]

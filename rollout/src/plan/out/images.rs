@@ -18,6 +18,9 @@ pub(super) fn refuse_failed_images(facts: Facts, steps: &mut [Step]) -> Vec<Fail
         step.row.fate = Fate::LeftOut(Reason::FailedImage);
         step.row.notes.extend((task.kind == Kind::Resumed).then_some(Note::Unfinished));
     }
+    // A module that hangs alone on its bus makes that bus fail, and then has no step.
+    let unfinished = facts.journal.modules().iter().filter(|entry| entry.is_unfinished());
+    refused.extend(unfinished.map(|entry| entry.release));
     let failed = |index: usize| {
         let Release { device, failed, .. } = releases[index].clone();
         Some(FailedImage { device, reason: failed?.reason })
