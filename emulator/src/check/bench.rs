@@ -32,6 +32,7 @@ pub(super) struct Bench<'a> {
 impl<'a> Bench<'a> {
     pub fn new(chip: EmulatedChip, bitrate: u32, pulse: Pulse<'a>) -> Self {
         let mut recorder = Recorder::default();
+        recorder.bitrate = bitrate;
         recorder.observation.eeprom.before = chip.eeprom().to_vec();
         let mut bus = VirtualBus::new(bitrate, 0);
         bus.restart_log(false);

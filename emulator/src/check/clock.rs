@@ -26,8 +26,8 @@ const SLICE: Duration = Duration::from_millis(1);
 
 /// The clock at which to emulate a chip that has a crystal of `clock` Hz, on a bus at `bitrate`.
 ///
-/// A crystal such as 11.0592 MHz only comes close to the usual bit rates, and CAN forgives that. The
-/// emulated bus does not, so the clock becomes the nearest that gives `bitrate` exactly.
+/// A crystal such as 11.0592 MHz only comes close to the usual bit rates, and no bootloader is made
+/// for that. So the clock becomes the nearest that gives `bitrate` exactly.
 pub(crate) fn exact_clock(clock: u32, bitrate: u32) -> u32 {
     let gives_rate = |&clock: &u32| ready_bootloader(Chip::At90can64, clock, bitrate, None).is_ok();
     let cycles = clock / bitrate.max(1);

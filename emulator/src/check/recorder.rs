@@ -6,6 +6,7 @@ use elmbflash_flasher::bus::Frame;
 use elmbflash_flasher::{Emergency, Faults};
 use elmbflash_protocol::sdo::{self, AbortCode};
 use elmbflash_protocol::{ByteAddress, NodeId, eeprom, object};
+use elmbflash_simulator::Device;
 
 use super::Occasion;
 use super::frames::{Stray, boot_up_of};
@@ -22,6 +23,8 @@ const MOST_STRAYS: usize = 256;
 #[derive(Default)]
 pub(super) struct Recorder {
     pub observation: Observation,
+    /// The bus's.
+    pub bitrate: u32,
     /// The times of each of the observation's starts.
     times: Vec<Times>,
     restarts_seen: usize,
@@ -93,7 +96,7 @@ impl Recorder {
     pub fn fell_silent(&mut self, chip: &EmulatedChip) {
         let mut origin = chip.origin();
         origin.at = self.times.last().and_then(|times| times.answered).unwrap_or(origin.at);
-        let kind = MishapKind::Silence { bitrate: chip.can_bitrate() };
+        let kind = MishapKind::Silence { bitrate: bitrate_of(chip, self.bitrate) };
         self.add_mishap(kind, self.moment(&origin), self.waits.while_silent());
     }
 
@@ -205,7 +208,7 @@ impl Recorder {
             Some(_) => self.waits.read_at_all(),
             None => self.waits.while_silent(),
         };
-        let (error, bitrate) = (Some(error), chip.can_bitrate());
+        let (error, bitrate) = (Some(error), bitrate_of(chip, self.bitrate));
         *hand_back = HandBack { error, waits, bitrate, end, ..hand_back.clone() };
     }
 
@@ -239,6 +242,11 @@ impl Recorder {
         observation.eeprom.written = chip.eeprom_written().collect();
         Observation { deepest_stack: chip.deepest_stack(), broken_rules: broken, ..observation }
     }
+}
+
+/// The chip's bit rate, which counts as the bus's if it is near enough to take part.
+fn bitrate_of(chip: &EmulatedChip, bus: u32) -> Option<u32> {
+    if chip.is_on_bus(bus) { Some(bus) } else { chip.can_bitrate() }
 }
 
 /// Whether `frame`, if it is an SDO, is about 5E00h.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::running::{is_other_rate, list, waiting};
+use super::running::{list, waiting};
 use super::{Case, Finding};
 use crate::check::observation::HandBack;
 use crate::check::{Outcome, is_refusal, kilobits};
@@ -58,7 +58,7 @@ pub(super) fn hand_back(case: &Case) -> Vec<Finding> {
             let finding = Finding::fail(format!(
                 "it cannot be updated again: after a write to 5E00h, {cause}"
             ));
-            match bitrate.filter(|&rate| is_other_rate(case, rate)) {
+            match bitrate.filter(|&rate| rate != case.bitrate) {
                 Some(rate) => finding.at(moment).with(format!(
                     "the chip then uses {}: restore the clock prescaler before the jump",
                     kilobits(rate)

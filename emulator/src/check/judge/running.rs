@@ -130,11 +130,6 @@ fn weigh(case: &Case, failure: Finding, control: Option<Finding>) -> Finding {
     }
 }
 
-/// Whether a chip at `rate` is off the emulated bus, which allows for 0.5%.
-pub(super) fn is_other_rate(case: &Case, rate: u32) -> bool {
-    rate.abs_diff(case.bitrate) > case.bitrate / 200
-}
-
 /// The first of the worst. A second start that fails in the same way adds nothing.
 fn worst(findings: Vec<Finding>) -> Option<Finding> {
     findings.into_iter().rev().max_by_key(|finding| finding.outcome)
@@ -143,7 +138,7 @@ fn worst(findings: Vec<Finding>) -> Option<Finding> {
 fn describe(case: &Case, mishap: &Mishap) -> Finding {
     let Mishap { kind, moment, is_before_arrival, waits } = mishap;
     let deed = match (*kind, is_before_arrival) {
-        (MishapKind::Silence { bitrate: Some(rate) }, _) if is_other_rate(case, rate) => {
+        (MishapKind::Silence { bitrate: Some(rate) }, _) if rate != case.bitrate => {
             let (own, wanted) = (kilobits(rate), kilobits(case.bitrate));
             let clock = megahertz(crystal_near(clock_for(case.clock, rate, case.bitrate)));
             let finding = Finding::fail(format!("it uses {own}, and the bus has {wanted}"));
