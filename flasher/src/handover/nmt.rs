@@ -82,10 +82,15 @@ enum State {
 async fn state(peer: &Peer<'_>) -> Result<State, Cause> {
     let known = || peer.heard().is_operational();
     let mut unknown = State::Unanswered;
-    if known().is_none() {
+    let ignores_guarding = peer.heard().ignored_guarding > peer.heard().program_started();
+    if known().is_none() && !ignores_guarding {
         match peer.read_optional(LIFE_TIME_FACTOR).await? {
             Some(1..) => unknown = State::MustNotAsk,
-            _ => guard(peer, GUARD_REQUESTS, || known().is_some()).await?,
+            _ => {
+                guard(peer, GUARD_REQUESTS, || known().is_some()).await?;
+                let unanswered = known().is_none().then(|| peer.link.moment());
+                peer.link.heard_mut(peer.address()).ignored_guarding = unanswered;
+            }
         }
     }
     Ok(match known() {
@@ -93,6 +98,11 @@ async fn state(peer: &Peer<'_>) -> Result<State, Cause> {
         Some(false) => State::Other,
         None => unknown,
     })
+}
+
+/// Asks for the state while the bus is quiet, so that [`remember`] need not wait for a reply later.
+pub(crate) async fn ask_state_early(peer: &Peer<'_>) -> Result<(), Cause> {
+    state(peer).await.map(drop)
 }
 
 /// Notes the state of an application that is about to be stopped, for [`resume`]. Only the first

@@ -86,9 +86,11 @@ fn withholds_value(code: AbortCode) -> bool {
     matches!(code, AbortCode::HARDWARE | AbortCode::TIMED_OUT) || super::stop::is_refusal(code)
 }
 
-/// Whether the module is a supply that has a voltage on, or does not tell.
-pub(crate) async fn is_live(peer: &Peer<'_>) -> Result<bool, Cause> {
-    Ok(is_supply(peer) && matches!(read(peer).await?, Reading::Live(_)))
+/// Whether a supply that has only just started has been given a voltage, or does not tell.
+pub(crate) async fn has_gone_live(peer: &Peer<'_>) -> Result<bool, Cause> {
+    Ok(is_supply(peer)
+        && set_volts(peer).await? != Some(0)
+        && matches!(read(peer).await?, Reading::Live(_)))
 }
 
 /// Decides whether a running application may be asked to check its flash. A live supply is asked

@@ -64,6 +64,8 @@ pub(crate) struct Heard {
     stopped: Option<Moment>,
     /// The last sign of its NMT state, with whether that was Operational.
     operational: Option<(Moment, bool)>,
+    /// When guarding requests last went unanswered, as they do in an application without NMT states.
+    pub ignored_guarding: Option<Moment>,
     /// When a procedure last made sure that an application runs, which may not have said so itself.
     pub found_application: Option<Moment>,
     /// When a procedure last held its bootloader, and left it waiting for the next command.

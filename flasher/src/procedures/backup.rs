@@ -4,11 +4,13 @@ use std::cell::RefCell;
 
 use elmbflash_protocol::NodeId;
 
-use crate::handover::{Purpose, approach, check_restartable, conclude, put_back, seize};
+use crate::handover::{
+    Purpose, approach, ask_state_early, check_restartable, conclude, put_back, seize,
+};
 use crate::link::{Intent, NO_DEADLINE, Turns};
 use crate::memory::{KnownFlashes, Reader};
 use crate::sdo_client::{Patience, Peer};
-use crate::{Backup, Cause, Error, Event, Memory, Stage};
+use crate::{Backup, Cause, Control, Error, Event, Memory, Stage};
 
 /// So many foreign bootloaders fill the wire. More would only be stopped for longer.
 const STOPPED_AT_ONCE: usize = 3;
@@ -64,6 +66,9 @@ impl<F: FnMut(NodeId, &Backup) -> Result<(), Cause>> Backups<F> {
         // The flash check takes seconds and no bus time, so all the modules make it at once.
         let module = approach(peer, Purpose::Borrow).await?.ok_or(Cause::NoAnswer)?;
         check_restartable(peer, &module).await?;
+        if module.control == Control::Application && peer.has_answered() {
+            ask_state_early(peer).await?;
+        }
 
         peer.stage(Stage::Waiting);
         let _turn = peer.until(NO_DEADLINE, || self.stopped.take(STOPPED_AT_ONCE)).await?;

@@ -10,7 +10,7 @@ use super::go_back::go_back;
 use super::retry::persevere;
 use super::transfer::Transfer;
 use super::trial;
-use crate::handover::{Purpose, enter, identify, is_live, start_and_watch};
+use crate::handover::{Purpose, enter, has_gone_live, identify, start_and_watch};
 use crate::memory::{self, Bootloader};
 use crate::sdo_client::{Patience, Peer};
 use crate::{Cause, Flaw, Stage, Started, StoredCrc, Warning};
@@ -172,7 +172,7 @@ async fn confirm(
             return Err(Cause::OtherImage { stored, image: image.crc() });
         }
         // The bootloader has verified the flash, so a supply that has gone live is not paused.
-        Some(StoredCrc::Value(_)) if is_live(peer).await? => Confirmation::Confirms,
+        Some(StoredCrc::Value(_)) if has_gone_live(peer).await? => Confirmation::Confirms,
         Some(StoredCrc::Value(_)) if memory::check_flash(peer, image).await? == Some(false) => {
             return Err(Cause::Mismatch(None));
         }
