@@ -1,6 +1,7 @@
 //! Shows a command's events: warnings always, a progress bar only on a terminal.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::mem::{Discriminant, discriminant};
 use std::time::Duration;
 
 use elmbflash_flasher::{Event, Stage};
@@ -24,6 +25,8 @@ pub struct Progress<'a> {
     positions: BTreeMap<Place, Position>,
     /// The stage that the bar shows, whose it is, and whether it has a measure.
     shown: Option<(String, bool)>,
+    /// The sums over `positions`, which are too many to add up at every event.
+    stages: HashMap<Discriminant<Stage>, Sum>,
     finished: BTreeSet<Place>,
     /// The time to go on each bus that has told one.
     left: BTreeMap<Option<String>, Duration>,
@@ -39,12 +42,21 @@ struct Position {
     total: u32,
 }
 
+/// The modules that are in one stage, taken together.
+#[derive(Clone, Copy, Default)]
+struct Sum {
+    modules: usize,
+    done: u64,
+    total: u64,
+}
+
 impl<'a> Progress<'a> {
     pub fn new(console: &'a Console) -> Self {
         Self {
             console,
             positions: BTreeMap::new(),
             shown: None,
+            stages: HashMap::new(),
             finished: BTreeSet::new(),
             left: BTreeMap::new(),
             said_left: None,
@@ -73,7 +85,7 @@ impl<'a> Progress<'a> {
             Event::Progress { node, stage, done, total } => {
                 let place = (bus.map(Into::into), node);
                 self.finished.remove(&place);
-                self.positions.insert(place, Position { stage, done, total });
+                self.enter(place, Position { stage, done, total });
                 // A module that waits for its turn must not take the bar from one that is at work.
                 if stage != Stage::Waiting {
                     self.draw(&prefix(), node, stage);
@@ -102,6 +114,7 @@ impl<'a> Progress<'a> {
         bar.finish_and_clear();
         bar.set_prefix("");
         self.positions.clear();
+        self.stages.clear();
         self.finished.clear();
         self.left.clear();
         self.shown = None;
@@ -119,9 +132,26 @@ impl<'a> Progress<'a> {
         self.show_status(is_news);
     }
 
+    fn enter(&mut self, place: Place, position: Position) {
+        self.leave(&place);
+        let sum = self.stages.entry(discriminant(&position.stage)).or_default();
+        sum.modules += 1;
+        sum.done += u64::from(position.done);
+        sum.total += u64::from(position.total);
+        self.positions.insert(place, position);
+    }
+
+    fn leave(&mut self, place: &Place) {
+        let Some(position) = self.positions.remove(place) else { return };
+        let sum = self.stages.entry(discriminant(&position.stage)).or_default();
+        sum.modules -= 1;
+        sum.done -= u64::from(position.done);
+        sum.total -= u64::from(position.total);
+    }
+
     fn finish(&mut self, place: Place) {
-        self.positions.remove(&place);
-        if !self.positions.keys().any(|(bus, _)| *bus == place.0) {
+        self.leave(&place);
+        if !NodeId::all().any(|node| self.positions.contains_key(&(place.0.clone(), node))) {
             self.left.remove(&place.0);
         }
         self.finished.insert(place);
@@ -151,10 +181,8 @@ impl<'a> Progress<'a> {
 
     /// One bar stands for all the modules that are in the same stage as `node`.
     fn draw(&mut self, prefix: &str, node: NodeId, stage: Stage) {
-        let alike = || self.positions.values().filter(|position| position.stage == stage);
-        let total: u64 = alike().map(|position| u64::from(position.total)).sum();
-        let done: u64 = alike().map(|position| u64::from(position.done)).sum();
-        let message = match alike().count() {
+        let Sum { modules, done, total } = self.stages[&discriminant(&stage)];
+        let message = match modules {
             1 => format!("{prefix}node {node}: {stage}"),
             count => format!("{count} modules: {stage}"),
         };

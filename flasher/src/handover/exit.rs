@@ -48,7 +48,7 @@ pub(crate) async fn put_back(peer: &Peer<'_>) -> ModuleState {
     // This fails only with the bus, and the result reports that already.
     let _ = peer.uncancelled(resume(peer)).await;
     match tracker.state(finding.unwrap_or(Finding::Silence)) {
-        ModuleState::Untouched if peer.heard().is_held() => ModuleState::Stopped,
+        ModuleState::Untouched if peer.heard().is_held_back() => ModuleState::Stopped,
         state => state,
     }
 }

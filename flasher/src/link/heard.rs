@@ -70,6 +70,8 @@ pub(crate) struct Heard {
     pub found_application: Option<Moment>,
     /// When a procedure last held its bootloader, and left it waiting for the next command.
     pub held: Option<Moment>,
+    /// That bootloader would otherwise have started the application.
+    pub held_back_start: bool,
     /// The last abort with which an application refused to hand control to the bootloader.
     pub refused_stop: Option<(Moment, AbortCode)>,
     last_reply: Option<Moment>,
@@ -182,9 +184,9 @@ impl Heard {
         self.refused_stop.filter(|&(at, _)| Some(at) > self.program_started()).map(|(_, code)| code)
     }
 
-    /// Whether an earlier command has left its bootloader waiting, and nothing has started since.
-    pub fn is_held(&self) -> bool {
-        self.held > self.program_started().max(self.application())
+    /// Whether an earlier command has kept the application from starting, and none has started since.
+    pub fn is_held_back(&self) -> bool {
+        self.held_back_start && self.held > self.program_started().max(self.application())
     }
 
     /// Whether its last message said that there is no application to start.

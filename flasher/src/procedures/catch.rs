@@ -78,7 +78,9 @@ impl<'a> Catch<'a> {
             peer.expect_anything();
             match &held {
                 Ok(_) => {
-                    link.heard_mut(peer.address()).held = Some(link.moment());
+                    let mut heard = link.heard_mut(peer.address());
+                    heard.held = Some(link.moment());
+                    heard.held_back_start = peer.tracker.owes_start();
                     self.missing.borrow_mut().remove(&peer.node);
                     since = link.moment();
                 }
@@ -116,13 +118,16 @@ impl<'a> Catch<'a> {
     }
 }
 
-/// An application that has started already is left running.
+/// An application that has started already is left running, unless this command has started it.
 async fn seize_bootloader(peer: &Peer<'_>) -> Result<Module, Cause> {
-    let found = RefCell::new(Module::new(peer.node, Control::Bootloader));
+    let found = RefCell::new(None);
     let admit = |module: &Module| {
-        found.replace(module.clone());
-        if module.control == Control::Bootloader { Ok(()) } else { Err(Cause::NoneAppeared) }
+        found.replace(Some(module.clone()));
+        let may_stop = module.control == Control::Bootloader || peer.tracker.was_stopped();
+        if may_stop { Ok(()) } else { Err(Cause::NoneAppeared) }
     };
     let bootloader = seize(peer, Purpose::Control, admit).await?;
-    Ok(Module { serial: bootloader.serial, chip: Some(bootloader.chip), ..found.into_inner() })
+    let found = found.into_inner().filter(|it| it.control == Control::Bootloader);
+    let module = found.unwrap_or(Module::new(peer.node, Control::Bootloader));
+    Ok(Module { serial: bootloader.serial, chip: Some(bootloader.chip), ..module })
 }
