@@ -1,10 +1,11 @@
 //! Compares a module with an image, without stopping it.
 
 use elmbflash_images::Image;
+use elmbflash_protocol::object;
 
 use crate::handover::{self, Purpose, identify, may_pause};
-use crate::memory::{check_flash, data_beyond, matches_digest};
-use crate::sdo_client::Peer;
+use crate::memory::{check_flash, data_beyond, matches_digest, stored_crc};
+use crate::sdo_client::{Patience, Peer};
 use crate::{Cause, Control, FlashCheck, Module, Stage, StoredCrc, Warning};
 
 /// A module holds the image that it was compared with.
@@ -52,6 +53,10 @@ pub(crate) async fn verify(peer: &Peer<'_>, image: &Image) -> Result<Verified, C
         let is_good = if may_ask { check_flash(peer, &sealed).await? } else { None };
         if is_good == Some(false) {
             return Err(Cause::Mismatch(None));
+        }
+        // A module that fell silent in its check has not shown that it lacks one.
+        if is_good.is_none() && stored_crc(peer, Patience::Glance).await?.is_none() {
+            return Err(Cause::FellSilent(object::FLASH_CHECK));
         }
         let in_bootloader = peer.stays_in_bootloader();
         if in_bootloader && !matches_digest(peer, &sealed).await? {
