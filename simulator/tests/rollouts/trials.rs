@@ -10,12 +10,10 @@ use elmbflash_simulator::{Port, Quirk};
 use crate::field::*;
 use crate::killing::kill_throughout;
 
-/// Each module's result, and the application in its backup.
-fn try_out(
-    field: &Field,
-    ids: &[u8],
-    from: Option<&Image>,
-) -> Vec<(Result<(), Error>, Option<Vec<u8>>)> {
+/// A module's result, and the application in its backup.
+type Tried = (Result<(), Error>, Option<Vec<u8>>);
+
+fn try_out(field: &Field, ids: &[u8], from: Option<&Image>) -> Vec<Tried> {
     let (folder, image, mut outcomes) = (field.folder(), new(), Vec::new());
     fs::create_dir_all(&folder).unwrap();
     let mut trial = Trial::new(&folder, &field.names[0], &image, from).unwrap();

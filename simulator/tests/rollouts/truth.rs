@@ -75,7 +75,7 @@ fn play(seed: u64) {
     assert_eq!(summary.rows.len(), cases.len());
     let batches = field.batches.lock().unwrap().clone();
     let journal =
-        field.folder().join("journal.json").exists().then(|| field.journal()).unwrap_or_default();
+        if field.files("journal").is_empty() { Default::default() } else { field.journal() };
     for (((bus, index), row), (&(trouble, is_supply), eeprom)) in
         places().zip(&summary.rows).zip(cases.iter().zip(eeproms))
     {
