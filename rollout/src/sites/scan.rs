@@ -21,18 +21,37 @@ pub(super) fn scan(flasher: &mut Flasher, bus: &SiteBus) -> Result<Found, Error>
         |it: &Module| it.control == Control::Bootloader && it.stored_crc != StoredCrc::HalfWritten;
     if found.values().any(may_be_starting) {
         flasher.listen(POWER_UP_TIME)?;
+        // An application may come up at another node-ID than its bootloader's.
+        found = ask(flasher, NodeId::all().collect())?;
     }
     let is_in_doubt = |node: &NodeId| match (found.get(node), bus.module(*node)) {
         (Some(module), listed) => {
-            let lacks_serial =
-                module.serial.is_none() && listed.is_some_and(|it| it.serial.is_some());
-            may_be_starting(module) || module.name.is_none() || lacks_serial
+            let should_have_serial = listed.is_some_and(|it| it.serial.is_some());
+            module.name.is_none() || module.serial.is_none() && should_have_serial
         }
         (None, listed) => listed.is_some(),
     };
     let again = NodeId::all().filter(is_in_doubt).collect();
     found.extend(ask(flasher, again)?);
+    drop_the_mute(flasher, &mut found);
     Ok(found)
+}
+
+/// A scan also lists a node that was only heard, such as one whose application hangs after its
+/// boot-up message. A flash check tells that from a node which answers and merely has no name.
+fn drop_the_mute(flasher: &mut Flasher, found: &mut Found) {
+    let is_nameless =
+        |it: &&Module| it.control == Control::Application && it.name.is_none() && !it.nmt_stopped;
+    let nameless: Vec<_> = found.values().filter(is_nameless).map(|it| it.node).collect();
+    if nameless.is_empty() {
+        return;
+    }
+    flasher.require_idle(true);
+    for (node, check) in flasher.check_flash(&nameless) {
+        if check.is_err_and(|error| error.cause == Cause::NoAnswer) {
+            found.remove(&node);
+        }
+    }
 }
 
 fn ask(flasher: &mut Flasher, mut nodes: Vec<NodeId>) -> Result<Found, Error> {

@@ -47,10 +47,12 @@ fn each_status_is_found_and_nothing_is_stopped() {
 }
 
 #[test]
-fn a_module_that_is_only_starting_does_not_wait() {
-    let field = Field::new([vec![module(1), original(2)]]);
-    (0..2).for_each(|index| field.lines[0].module(index, |it| it.reset(ResetCause::PowerOn)));
-    assert_eq!(statuses(&audit(&field, &site_file(&field, &[&[1, 2]]))), [(1, "ok"), (2, "ok")]);
+fn after_a_power_cycle_no_module_waits_and_one_that_hangs_is_missing() {
+    let old_bootloader = original(2).quirk(Quirk::IgnoresStoredNodeId);
+    let field = Field::new([vec![module(1), old_bootloader, module(3).quirk(Quirk::Hung)]]);
+    (0..3).for_each(|index| field.lines[0].module(index, |it| it.reset(ResetCause::PowerOn)));
+    let report = audit(&field, &site_file(&field, &[&[1, 2, 3]]));
+    assert_eq!(statuses(&report), [(1, "ok"), (2, "ok"), (3, "missing")]);
 }
 
 #[test]

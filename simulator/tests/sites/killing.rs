@@ -114,12 +114,12 @@ fn ours() -> [ModuleBuilder; 2] {
 
 #[test]
 fn after_some_frames() {
-    campaign(&ours(), 37);
+    campaign(&ours(), 13);
 }
 
 #[test]
 fn after_some_frames_to_a_foreign_bootloader() {
-    campaign(&[original(1)], 3001);
+    campaign(&[original(1).quirk(Quirk::IgnoresStoredNodeId)], 3001);
 }
 
 #[test]
@@ -131,6 +131,6 @@ fn after_every_frame() {
 #[test]
 #[ignore = "takes minutes"]
 fn after_many_frames_to_foreign_bootloaders() {
-    campaign(&[original(1)], 97);
-    campaign(&[original(1).quirk(Quirk::IgnoresStoredNodeId)], 97);
+    campaign(&[original(1)], 499);
+    campaign(&[original(1).quirk(Quirk::IgnoresStoredNodeId)], 499);
 }

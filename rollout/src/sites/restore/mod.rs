@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use elmbflash_flasher::{Backup, Cause, Flasher, Module};
+use elmbflash_flasher::{Backup, Cause, Control, Flasher, Module};
 use elmbflash_protocol::NodeId;
 
 use super::scan::{self, Found};
@@ -168,13 +168,21 @@ impl SiteRestore {
         (summary, Arc::new(backups))
     }
 
-    /// A module whose EEPROM has lost its node-ID answers to the default one. This gives the node-ID
-    /// that it should have, if its serial number is that of exactly one backup.
+    /// The node-ID that the module at the default one should have, if exactly one backup can be its.
+    ///
+    /// A module answers there if its EEPROM has lost its node-ID. So do NIKHEF's old bootloaders,
+    /// which a killed restore may leave waiting. They give no serial number, but the comparison reads it.
     fn displaced(&self, saved: &[&Saved], found: &Found) -> Option<NodeId> {
         let module =
             found.get(&NodeId::DEFAULT).filter(|it| !self.care.exclude.contains(&it.node))?;
-        match Vec::from_iter(saved.iter().filter(|it| it.is_named_by(module)))[..] {
-            [only] if !found.contains_key(&only.node) => Some(only.node),
+        let is_nameless =
+            module.control == Control::Bootloader && module.serial.is_none() && !self.force;
+        let may_be_its = |it: &&&Saved| {
+            let is_unaccounted_for = it.node == module.node || !found.contains_key(&it.node);
+            it.is_named_by(module) || is_nameless && is_unaccounted_for
+        };
+        match Vec::from_iter(saved.iter().filter(may_be_its))[..] {
+            [only] if !found.contains_key(&only.node) && only.has_serial() => Some(only.node),
             _ => None,
         }
     }

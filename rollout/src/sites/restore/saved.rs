@@ -69,6 +69,11 @@ impl Saved {
         self.eeprom.as_deref().expect("the files are checked first")
     }
 
+    /// Whether the backup holds a serial number, by which its module's EEPROM can be known.
+    pub fn has_serial(&self) -> bool {
+        self.eeprom.as_deref().ok().and_then(serial_in).is_some()
+    }
+
     /// Whether `module` gives this backup's serial number.
     pub fn is_named_by(&self, module: &Module) -> bool {
         scan::serial(module).is_some_and(|serial| {
