@@ -96,7 +96,7 @@ fn a_hang_up_stops_no_command_that_has_stopped_a_module() {
         "read --node 31 -o backup.hex",
         "restore eeprom.bin --node 31",
         "probe --node 31 --write --yes",
-        "rollout app.hex --device MiHV --record record --yes",
+        "rollout app.hex --device MiHV --record record --yes --soak 0",
     ];
     let hang_up = |line: &str| {
         let user = User::new();

@@ -40,7 +40,7 @@ fn flash_only_warns_in_a_dry_run_too() {
 fn it_stops_a_whole_rollout_until_it_is_excluded_or_allowed() {
     let (user, mut rack) = (User::new(), live_rack());
     let code = user.make_image("app.hex", 700);
-    let line = "rollout app.hex --device MiHV --record record --yes";
+    let line = "rollout app.hex --device MiHV --record record --yes --soak 0";
     rack.run(&user, line).exits(5).says("node 2 (S002)").says("--allow-live");
     assert!(rack.was_never_stopped(0) && rack.was_never_stopped(1));
 

@@ -12,7 +12,7 @@ use crate::host::*;
 use crate::process::{assert_succeeded, on_both_chips_at_once};
 use crate::trial::hanging;
 
-const ROLLOUT: &str = "rollout new.hex --device Demo --record record --node 5,6 --yes";
+const ROLLOUT: &str = "rollout new.hex --device Demo --record record --node 5,6 --yes --soak 0";
 
 fn run(rig: &mut Rig, folder: &Path, arguments: &str) -> Output {
     rig.serve(|port| {
@@ -60,7 +60,7 @@ fn an_image_that_hangs_reaches_only_the_first_module_and_is_taken_back() {
     let mut rig = setup.rig();
     let other = rig.bus.attach(Setup { node: NodeId::new(6).unwrap(), ..setup.clone() }.module());
     rig.bus.run_for(ms(4500));
-    let output = run(&mut rig, folder_with(&hanging()).path(), ROLLOUT);
+    let output = run(&mut rig, folder_with(&hanging()).path(), &format!("{ROLLOUT} --no-test"));
     assert_eq!(output.status.code(), Some(5), "{output:?}");
     rig.assert_holds(&setup.application);
     assert!(rig.chip().is_in_application());

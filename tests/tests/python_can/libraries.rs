@@ -70,8 +70,7 @@ fn both_channels_of_a_systec_device_work_in_one_rollout() {
             second.assert_updated();
         });
         let mut first = Bench::with_serial("B001");
-        let line =
-            "rollout app.hex --device MiHV --record record --yes -b systec:0@4 -b systec:1@4";
+        let line = "rollout app.hex --device MiHV --record record --yes --soak 0 -b systec:0@4 -b systec:1@4";
         let mut command = first.over_library("usbcan", "", line);
         command.env("PORT", format!("{} {}", first.port(), told.recv().unwrap()));
         first.finish(command.spawn().unwrap(), 0);
