@@ -28,7 +28,7 @@ impl Capabilities {
     }
 }
 
-/// What a bootloader offers beyond the first release's: the other flags in the value of
+/// What a bootloader offers beyond EO10 and ES10: the other flags in the value of
 /// [`object::CAPABILITIES`](crate::object::CAPABILITIES). The default is nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]

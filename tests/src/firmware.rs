@@ -20,12 +20,12 @@ pub fn demo(chip: Chip) -> Image {
     Image::read(repository("images/prebuilt").join(name)).expect("the prebuilt demo")
 }
 
-/// The key of the first release's secure bootloaders in `tests/firmware/released`.
+/// The key of the released secure bootloaders in `tests/firmware/released`.
 pub fn test_key() -> PrivateKey {
     PrivateKey::read(repository("tests/firmware/released/test-key.pem")).expect("the test key")
 }
 
-/// What the first release's `bootloader` command wrote, for 4 MHz and 125 kbit/s.
+/// EO10 or ES10, as the `bootloader` command wrote it for 4 MHz and 125 kbit/s.
 pub fn released_bootloader(chip: Chip, secure: bool) -> Image {
     let (kind, chip) = (if secure { "secure-" } else { "" }, chip.name().to_lowercase());
     let path = repository(&format!("tests/firmware/released/{kind}bootloader-{chip}.hex"));

@@ -25,7 +25,7 @@ pub struct Setup {
     pub key: Option<PublicKey>,
     /// Pins and anti-rollback.
     pub options: BootloaderOptions,
-    /// The bootloader is the first release's. A secure one has [`firmware::test_key`].
+    /// The bootloader is EO10 or ES10. A secure one has [`firmware::test_key`].
     pub first_release: bool,
     /// The flash from address 0.
     pub application: Vec<u8>,

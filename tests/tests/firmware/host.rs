@@ -72,7 +72,7 @@ pub fn every_bootloader() -> impl Iterator<Item = Setup> {
     CHIPS.into_iter().flat_map(kinds).map(with_demo)
 }
 
-/// The first release's four, each with a demo that it starts.
+/// EO10 and ES10 for both chips, each with a demo that it starts.
 pub fn released_bootloaders() -> impl Iterator<Item = Setup> {
     let all = every_bootloader().filter(|setup| !setup.options.anti_rollback);
     all.map(|setup| Setup { first_release: true, ..setup })

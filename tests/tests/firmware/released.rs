@@ -1,4 +1,4 @@
-//! Today's flasher with the first release's bootloaders, and that release's flasher with today's.
+//! Today's flasher with bootloaders EO10 and ES10, and the flasher of their time with today's.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
