@@ -59,8 +59,8 @@ pub const CHIP: Object = at(0x5F61, 0);
 /// U8, only with [`Features::anti_rollback`](crate::status::Features::anti_rollback): the lowest
 /// [`Manifest::counter`](crate::manifest::Manifest::counter) that the bootloader accepts.
 pub const SECURITY_COUNTER: Object = at(0x5F62, 0);
-/// U32: the [`crc32`](crate::crc32) of the whole application section, trailer included. The first
-/// release's bootloaders lack it.
+/// U32: the [`crc32`](crate::crc32) of the whole application section, trailer included. EO10 and
+/// ES10 lack it.
 pub const SECTION_DIGEST: Object = at(0x5F63, 0);
 /// U32, write only: a [`Burst`](crate::burst::Burst).
 pub const BURST: Object = at(0x5F64, 0);

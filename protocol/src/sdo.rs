@@ -94,4 +94,9 @@ impl AbortCode {
     pub const BAD_VALUE: Self = Self(0x0609_0030);
     /// Not in the device's present state.
     pub const WRONG_STATE: Self = Self(0x0800_0022);
+
+    /// Whether this is one of CiA 301's three codes for "the application will not take this now".
+    pub const fn is_refusal(self) -> bool {
+        matches!(self.0, 0x0800_0020..=0x0800_0022)
+    }
 }

@@ -48,7 +48,6 @@ use std::time::Duration;
 use elmbflash_flasher::Accept;
 use elmbflash_images::{Image, ImageError, PublicKey};
 use elmbflash_protocol::Chip;
-use elmbflash_protocol::sdo::AbortCode;
 
 pub(crate) use clock::exact_clock;
 pub use copy::{ModuleCopy, test_on_copy};
@@ -148,11 +147,6 @@ impl<'a> Test<'a> {
 fn not_emulated(chip: Chip) -> Option<String> {
     let is_ours = matches!(chip, Chip::At90can64 | Chip::At90can128);
     (!is_ours).then(|| format!("the {chip} is not emulated with a bootloader"))
-}
-
-/// Whether an abort says "not now" (CiA 301's 0800002xh), as opposed to "never".
-fn is_refusal(code: AbortCode) -> bool {
-    (0x0800_0020..=0x0800_0022).contains(&code.0)
 }
 
 fn megahertz(clock: u32) -> String {

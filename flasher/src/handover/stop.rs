@@ -44,15 +44,10 @@ pub(super) enum JumpReply {
     Other,
 }
 
-/// Whether `code` is one of CiA 301's three for "the application will not take this now".
-pub(super) fn is_refusal(code: AbortCode) -> bool {
-    (0x0800_0020..=AbortCode::WRONG_STATE.0).contains(&code.0)
-}
-
 /// What an application means by aborting the write to 5E00h with `code`.
 pub(super) fn cause_of(code: AbortCode) -> Cause {
     match code {
-        _ if is_refusal(code) => Cause::StopRefused(code),
+        _ if code.is_refusal() => Cause::StopRefused(code),
         // Our kits say this in place of emergency F1h.
         AbortCode::HARDWARE => Cause::NoBootloader,
         _ => Cause::CannotEnter,
@@ -131,7 +126,7 @@ pub(super) async fn request_jump(
     });
     let reply = reply.await?.unwrap_or(JumpReply::Other);
     if let JumpReply::Aborted(code) = reply
-        && is_refusal(code)
+        && code.is_refusal()
     {
         peer.link.heard_mut(peer.address()).refused_stop = Some((peer.link.moment(), code));
     }

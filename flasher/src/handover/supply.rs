@@ -83,7 +83,7 @@ pub(super) async fn read(peer: &Peer<'_>) -> Result<Reading, Cause> {
 
 /// Whether an abort means that the object exists, and cannot be read just now.
 fn withholds_value(code: AbortCode) -> bool {
-    matches!(code, AbortCode::HARDWARE | AbortCode::TIMED_OUT) || super::stop::is_refusal(code)
+    matches!(code, AbortCode::HARDWARE | AbortCode::TIMED_OUT) || code.is_refusal()
 }
 
 /// Whether a supply that has only just started has been given a voltage, or does not tell.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::running::{list, waiting};
 use super::{Case, Finding};
 use crate::check::observation::HandBack;
-use crate::check::{Outcome, is_refusal, kilobits};
+use crate::check::{Outcome, kilobits};
 use crate::{Reset, RestartCause};
 
 /// A trial takes a later watchdog reset for a hang, and not for the hand-back.
@@ -31,11 +31,11 @@ pub(super) fn hand_back(case: &Case) -> Vec<Finding> {
     };
     let control = case.control.and_then(|control| control.hand_back.as_ref());
     let control_refuses = control.is_some_and(|it| {
-        it.error.is_some() && it.refusal.as_ref().is_some_and(|(code, _)| is_refusal(*code))
+        it.error.is_some() && it.refusal.as_ref().is_some_and(|(code, _)| code.is_refusal())
     });
     let HandBack { refusal, restart, waits, bitrate, end, .. } = hand_back;
     vec![match (refusal, restart) {
-        (Some((code, moment)), _) if is_refusal(*code) => {
+        (Some((code, moment)), _) if code.is_refusal() => {
             let deed =
                 format!("it keeps refusing to hand control back, with SDO abort {:08X}h", code.0);
             let finding = Finding::fail(deed).at(moment);

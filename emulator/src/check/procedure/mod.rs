@@ -17,7 +17,7 @@ use elmbflash_protocol::{NodeId, eeprom};
 
 use super::master::Master;
 use super::observation::HandBack;
-use super::{Cancelled, Occasion, Stage, is_refusal};
+use super::{Cancelled, Occasion, Stage};
 use crate::{Reset, RestartCause};
 use asking::MOST_MISSES;
 
@@ -146,7 +146,7 @@ impl<'a, 'b> Procedure<'a, 'b> {
             }
             self.master.wait(SHORT_RUN)?;
             let refusal = self.hand_back().refusal;
-            let may_yield = is_renamed || refusal.is_some_and(|(code, _)| is_refusal(code));
+            let may_yield = is_renamed || refusal.is_some_and(|(code, _)| code.is_refusal());
             if attempts == HAND_BACK_ATTEMPTS || !may_yield {
                 bench.recorder().fail_hand_back(error.cause.to_string(), &bench.chip());
                 return Ok(false);
