@@ -5,13 +5,19 @@ use std::sync::{Arc, LazyLock};
 use std::thread;
 use std::time::Duration;
 
-use signal_hook::consts::{SIGINT, SIGTERM};
-use signal_hook::flag;
+#[cfg(unix)]
+use signal_hook::{
+    consts::{SIGINT, SIGTERM},
+    flag,
+};
 
 use crate::failure::Kind;
 
 /// `timeout` and other wrappers deliver one Ctrl-C twice, so a second counts only after this time.
 const ECHO_TIME: Duration = Duration::from_millis(250);
+
+/// It is set once a second Ctrl-C is to end the program.
+static ARMED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 /// From the first call on, Ctrl-C or SIGTERM only sets this flag, so that the command can stop in
 /// good order. A second Ctrl-C ends the program at once. On Unix a hang-up is no request to stop: an
@@ -19,11 +25,12 @@ const ECHO_TIME: Duration = Duration::from_millis(250);
 /// console that closes sets the flag.
 pub fn interrupted() -> &'static Arc<AtomicBool> {
     static FLAG: LazyLock<Arc<AtomicBool>> = LazyLock::new(|| {
-        let [interrupted, armed] = [(); 2].map(|()| Arc::new(AtomicBool::new(false)));
-        flag::register_conditional_shutdown(SIGINT, Kind::Interrupted as i32, armed.clone())
+        let interrupted = Arc::new(AtomicBool::new(false));
+        #[cfg(unix)]
+        flag::register_conditional_shutdown(SIGINT, Kind::Interrupted as i32, ARMED.clone())
             .and_then(|_| flag::register(SIGINT, interrupted.clone()))
             .and_then(|_| flag::register(SIGTERM, interrupted.clone()))
-            .expect("every system lets a program handle these two signals");
+            .expect("every Unix lets a program handle these two signals");
         on_hang_up(Arc::default());
         #[cfg(windows)]
         windows::handle_console_events();
@@ -32,7 +39,7 @@ pub fn interrupted() -> &'static Arc<AtomicBool> {
             loop {
                 let was_interrupted = watched.load(Ordering::Relaxed);
                 thread::sleep(ECHO_TIME);
-                armed.store(was_interrupted, Ordering::Relaxed);
+                ARMED.store(was_interrupted, Ordering::Relaxed);
             }
         });
         interrupted
@@ -68,7 +75,7 @@ pub fn power_cycle_wanted() -> Arc<AtomicBool> {
 mod windows {
     use std::sync::atomic::Ordering;
 
-    use signal_hook::consts::SIGINT;
+    use super::{ARMED, Kind};
 
     const CTRL_C_EVENT: u32 = 0;
     const CTRL_BREAK_EVENT: u32 = 1;
@@ -83,19 +90,20 @@ mod windows {
         SetConsoleCtrlHandler(on_event, true.into());
     }
 
-    /// Windows calls this on a thread of its own, and asks the next handler if it returns 0.
+    /// Windows calls this on a thread of its own.
     extern "system" fn on_event(event: u32) -> i32 {
-        match event {
-            CTRL_C_EVENT => 0,
-            CTRL_BREAK_EVENT => signal_hook::low_level::raise(SIGINT).is_ok().into(),
-            // The console closes, the user logs off, or the system shuts down. Windows ends the
-            // program when this returns, or after about 5 s, so it waits for `main` to end.
-            _ => {
-                super::interrupted().store(true, Ordering::Relaxed);
-                loop {
-                    std::thread::park();
-                }
-            }
+        let is_key = matches!(event, CTRL_C_EVENT | CTRL_BREAK_EVENT);
+        if is_key && ARMED.load(Ordering::Relaxed) {
+            std::process::exit(Kind::Interrupted as i32);
+        }
+        super::interrupted().store(true, Ordering::Relaxed);
+        if is_key {
+            return true.into();
+        }
+        // The console closes, the user logs off, or the system shuts down. Windows ends the program
+        // when this returns, or after about 5 s, so this waits for `main` to end.
+        loop {
+            std::thread::park();
         }
     }
 }
