@@ -22,7 +22,7 @@ use std::time::Duration;
 use elmbflash_flasher::{Options, Protocol};
 use elmbflash_images::{Image, PrivateKey};
 use elmbflash_protocol::{Chip, PAGE_SIZE, stream};
-use elmbflash_tests::firmware::{demo, padded_demo};
+use elmbflash_tests::firmware::padded_demo;
 use elmbflash_tests::{CHIPS, Setup};
 
 use firmware::Releases;
@@ -260,14 +260,13 @@ fn rollout(releases: &Releases) -> Vec<Row> {
 }
 
 fn quick_backup(Releases { chip, old, new }: &Releases) -> Vec<Row> {
+    // The samples weigh most beside a small image. A simulated module does not run it.
+    let small = Image::from_flash(&new.bytes()[..3000]);
     let row = |case, new| {
         let requests = rollout::quick_backup(*chip, [old, new], ORIGINALS);
         Row::number(case, requests, 2, "× the least").at_most(1.1)
     };
-    vec![
-        row("`--quick-backup`, 8 modules", new),
-        row("`--quick-backup`, 8 modules, 3 kB", &demo(*chip)),
-    ]
+    vec![row("`--quick-backup`, 8 modules", new), row("`--quick-backup`, 8 modules, 3 kB", &small)]
 }
 
 fn memory(releases: &Releases) -> Vec<Row> {

@@ -31,7 +31,7 @@ const JOBS: usize = 3;
 
 pub fn rows(releases: &Releases, buses: usize) -> Vec<Row> {
     let [(_, small), (memory, large)] = [buses, 10 * buses].map(|buses| measure(releases, buses));
-    let case = |what| format!("Those three, {} buses: {what}", 10 * buses);
+    let case = |what| format!("The three jobs, {} buses: {what}", 10 * buses);
     vec![
         Row::number(&case("peak memory"), memory as f64 / 1e6, 0, "MB").at_most(200.0),
         Row::ratio(&case("processor time"), large, small, "× a tenth").at_most(12.0),
