@@ -15,7 +15,7 @@ const LIFE_TIME_FACTOR: Object = Object { index: 0x100D, sub: 0 };
 pub(super) const HEARTBEAT_TIME: Object = Object { index: 0x1017, sub: 0 };
 
 const GUARD_REQUESTS: u32 = 3;
-const GUARD_REQUESTS_IF_SILENT: u32 = 2;
+const DOUBTFUL_GUARD_REQUESTS: u32 = 2;
 
 /// A guarding reply has a lower priority than any SDO, so it waits while our work on other modules
 /// fills the wire, for so long at most.
@@ -33,7 +33,7 @@ pub(super) async fn is_stopped(peer: &Peer<'_>) -> Result<bool, Cause> {
         let heard = peer.heard();
         heard.is_nmt_stopped() || heard.application_spoke > since
     };
-    guard(peer, GUARD_REQUESTS_IF_SILENT, knows).await?;
+    guard(peer, DOUBTFUL_GUARD_REQUESTS, knows).await?;
     Ok(peer.heard().is_nmt_stopped())
 }
 
@@ -86,8 +86,11 @@ async fn state(peer: &Peer<'_>) -> Result<State, Cause> {
     if known().is_none() && !ignores_guarding {
         match peer.read_optional(LIFE_TIME_FACTOR).await? {
             Some(1..) => unknown = State::MustNotAsk,
-            _ => {
-                guard(peer, GUARD_REQUESTS, || known().is_some()).await?;
+            factor => {
+                // A node that lacks 100Dh probably lacks guarding too, so less time is spent on it.
+                let requests =
+                    if factor.is_some() { GUARD_REQUESTS } else { DOUBTFUL_GUARD_REQUESTS };
+                guard(peer, requests, || known().is_some()).await?;
                 let unanswered = known().is_none().then(|| peer.link.moment());
                 peer.link.heard_mut(peer.address()).ignored_guarding = unanswered;
             }
