@@ -65,7 +65,8 @@ impl Flasher<'_> {
 
     /// Asks for one power cycle, and holds the bootloader of each of `nodes` as it appears, for a
     /// later command of this flasher. Other modules are left alone. A module fails with
-    /// [`Cause::NoneAppeared`] after `wait`, or ten seconds after another's power has come on.
+    /// [`NoneAppeared`](crate::Cause::NoneAppeared) after `wait`, or ten seconds after another's
+    /// power has come on.
     pub fn catch(&mut self, nodes: &[NodeId], wait: Duration) -> ByNode<Module> {
         let nodes = distinct(nodes);
         let catch = Catch::new(&self.link, &nodes, wait);
