@@ -98,7 +98,11 @@ fn each_fault_of_an_interface_is_named_with_its_remedy() {
     let buses = guest.run("elmbflash buses");
     assert!(buses.lines().any(|line| line.starts_with("can1") && line.contains("up, 250000")));
     assert!(guest.run("elmbflash scan --bus can0 -n 31 --bitrate auto").contains("--bitrate 250k"));
+    // QEMU's SJA1000 stores data bytes for a remote frame and never frees them, which garbles all
+    // that follows. So another master tells the module's NMT state, and no guarding request is sent.
+    guest.run("while cansend can1 000#801F; do sleep 0.1; done & master=$!");
     update(&mut guest, "can0", "first.bin", "auto");
+    guest.run("kill $master");
     assert!(guest.run(&format!("{info} --bitrate 125k")).contains("can0 runs at 250000 bit/s"));
 
     // Frames that nobody acknowledges stay in the queue, as they do in one that never drains.
